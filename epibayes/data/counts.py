@@ -1,0 +1,225 @@
+"""The checked series of counts that every model starts from."""
+
+import datetime
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.errors import DataError, OptionError
+
+MAX_INTERVALS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """New counts on a regular grid of dates or whole numbers.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The count of the interval that ends on each date. NaN is not observed.
+    dates : pandas.Index
+        Evenly spaced dates or integers, named ``date``.
+    step : int
+        Days from one date to the next (for a numbered series, its own units).
+    spans : numpy.ndarray
+        How many intervals each value covers: 1, or more for a total over the blanks before it.
+    name : str
+        What is counted, in the user's words.
+    """
+
+    values: np.ndarray
+    dates: pd.Index
+    step: int
+    spans: np.ndarray
+    name: str
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the grid holds calendar dates."""
+        return isinstance(self.dates, pd.DatetimeIndex)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Positions of the values that are not blank."""
+        return np.flatnonzero(~np.isnan(self.values))
+
+    @property
+    def interval(self) -> str:
+        """One step in words: "day", "week" or, say, "14 days"."""
+        if not self.is_dated:
+            return "interval"
+        return {1: "day", 7: "week"}.get(self.step, f"{self.step} days")
+
+    def dates_at(self, days: Any) -> pd.Index:
+        """Return the labels of whole numbers of days after the first date."""
+        offsets = np.asarray(days, dtype=np.int64)
+        shift = pd.to_timedelta(offsets, unit="D") if self.is_dated else offsets
+        return pd.Index(self.dates[0] + shift, name="date")
+
+    def day_of(self, when: Any, argument: str) -> float:
+        """Return the days from the first date to `when`: a date, or a number on the grid.
+
+        For a dated series a number already is a count of days from the first date.
+        """
+        if isinstance(when, numbers.Real) and not isinstance(when, bool) and np.isfinite(when):
+            return float(when) - (0 if self.is_dated else int(self.dates[0]))
+        if not self.is_dated:
+            raise OptionError(
+                f"{argument}: the counts have no dates, so {when!r} must be a number."
+            )
+        try:
+            day = datetime.datetime.fromisoformat(when) if isinstance(when, str) else when
+            return float((pd.Timestamp(day).tz_localize(None).normalize() - self.dates[0]).days)
+        except (TypeError, ValueError, AttributeError):
+            raise OptionError(f"{argument}: {when!r} is not a date such as 2020-03-14.") from None
+
+    def extended(self, intervals: int) -> "Counts":
+        """Return the series with blank intervals added at its end."""
+        return replace(
+            self,
+            values=np.append(self.values, np.full(intervals, np.nan)),
+            dates=self.dates_at(self.step * np.arange(len(self) + intervals)),
+            spans=np.append(self.spans, np.ones(intervals, dtype=np.int64)),
+        )
+
+    def to_series(self) -> pd.Series:
+        """Return the series in the form that `read_counts` gives and `as_counts` takes."""
+        series = pd.Series(self.values, index=self.dates, name=self.name)
+        totals = np.flatnonzero(self.spans > 1)
+        if totals.size:
+            series.attrs["spans"] = {label(self.dates[i]): int(self.spans[i]) for i in totals}
+        return series
+
+    def require_daily(self, model: str) -> None:
+        """Refuse weekly or pooled counts on behalf of a model that needs one count a day."""
+        if self.step != 1:
+            found = f"these come every {self.step} days"
+        elif (self.spans > 1).any():
+            found = f"that of {label(self.dates[np.argmax(self.spans > 1)])} is a total over a gap"
+        else:
+            return
+        raise DataError(
+            f"{model} needs daily counts, but {found}. "
+            "The renewal and compartmental models take weekly and irregular totals."
+        )
+
+
+def label(date: Any) -> str:
+    """Write a grid point as text: an ISO date, or the number."""
+    return date.strftime("%Y-%m-%d") if isinstance(date, datetime.date) else str(date)
+
+
+def as_counts(counts: Any, *, minimum: int = 3, allow_negative: bool = False) -> Counts:
+    """Check a series of new counts and put it on a regular grid.
+
+    Parameters
+    ----------
+    counts : pandas.Series, sequence or Counts
+        New counts per interval. A plain sequence is numbered from 0. Dates that are left out
+        become blanks. ``attrs["spans"]`` maps the label of a total to the intervals it covers.
+    minimum : int
+        Fewest observed values to accept.
+    allow_negative : bool
+        Let negative values through, for a caller that treats them as revisions.
+
+    Returns
+    -------
+    Counts
+    """
+    checked = counts if isinstance(counts, Counts) else _on_grid(_as_series(counts))
+    values, observed = checked.values, checked.observed
+    faults = {
+        "is not finite": np.isinf(values),
+        "is not a whole number; give counts, not rates or averages": (
+            np.isfinite(values) & (values != np.round(values))
+        ),
+        "is negative; if it is a revision, read the file with mend_revisions=True "
+        "(--mend-revisions)": (values < 0) & (not allow_negative),
+    }
+    for fault, found in faults.items():
+        if found.any():
+            at = int(np.argmax(found))
+            raise DataError(f"The count at {label(checked.dates[at])} ({values[at]:g}) {fault}.")
+    if observed.size < minimum:
+        raise DataError(
+            f"The series is too short: {observed.size} observed counts, and at least {minimum} "
+            "are needed."
+        )
+    if minimum and not values[observed].any():
+        raise DataError("All counts are zero, so there is no epidemic to fit.")
+    return checked
+
+
+def _as_series(counts: Any) -> pd.Series:
+    if isinstance(counts, pd.DataFrame):
+        raise DataError("Give one series of counts, not a table: see read_counts(frame, column=).")
+    if isinstance(counts, str) or hasattr(counts, "__fspath__"):
+        raise DataError(f"Give counts, not a file's name: read_counts({str(counts)!r}) reads one.")
+    try:
+        series = counts if isinstance(counts, pd.Series) else pd.Series(list(counts))
+        if isinstance(counts, dict):
+            series = pd.Series(counts)
+        checked = pd.to_numeric(series).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Counts must be a sequence of numbers: {error}") from None
+    if checked.empty:
+        raise DataError("The series is too short: it holds no counts.")
+    checked.attrs = series.attrs
+    return checked
+
+
+def _grid_labels(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp(how="end")
+    if pd.api.types.is_numeric_dtype(index.dtype):
+        if not (np.asarray(index, dtype=float) % 1 == 0).all():
+            raise DataError("A series without dates must be numbered with whole numbers.")
+        return index.astype(np.int64)
+    try:
+        dates = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The index of the counts must hold dates or whole numbers, not {index[0]!r}. "
+            "read_counts understands other ways to write dates."
+        ) from None
+    if dates.hasnans:
+        raise DataError("A count has no date.")
+    return dates.tz_localize(None).normalize().as_unit("ns")
+
+
+def _on_grid(series: pd.Series) -> Counts:
+    labels = _grid_labels(series.index)
+    if labels.has_duplicates:
+        raise DataError(
+            f"There is more than one count for {label(labels[labels.duplicated()][0])}."
+        )
+    first = labels.min()
+    dated = isinstance(labels, pd.DatetimeIndex)
+    days = np.asarray((labels - first).days if dated else labels - first, dtype=np.int64)
+    step = int(np.gcd.reduce(days)) or 1
+    length = int(days.max()) // step + 1
+    if length > MAX_INTERVALS:
+        raise DataError(
+            f"The counts run from {label(first)} to {label(labels.max())}, which is more than "
+            f"{MAX_INTERVALS:,} intervals. Is one of the two mistyped?"
+        )
+    values = np.full(length, np.nan)
+    values[days // step] = series.to_numpy()
+    name = "counts" if series.name is None else str(series.name)
+    start = Counts(values, pd.Index([first]), step, np.ones(length, dtype=np.int64), name)
+    counts = replace(start, dates=start.dates_at(step * np.arange(length)))
+    spans = series.attrs.get("spans", {})
+    for at in counts.observed if spans else ():
+        span = spans.get(label(counts.dates[at]), 1)
+        if span > at + 1:  # the series was cut inside this total, so part of it lies outside
+            values[at] = np.nan
+        else:
+            counts.spans[at] = span
+    return counts

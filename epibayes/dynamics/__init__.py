@@ -1,0 +1,1 @@
+"""Compartments and their engines, delays, and the renewal recursion."""

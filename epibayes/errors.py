@@ -1,0 +1,62 @@
+"""Errors and warnings that the user can act on."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class EpibayesError(Exception):
+    """Something the user can mend. The message names the file, row, date or argument."""
+
+
+class DataError(EpibayesError, ValueError):
+    """The counts, or the file that holds them, cannot be used."""
+
+
+class OptionError(EpibayesError, ValueError):
+    """An argument, prior, flow or study key is wrong."""
+
+
+class SamplingError(EpibayesError, RuntimeError):
+    """The model cannot be sampled on these data."""
+
+
+class EpibayesWarning(UserWarning):
+    """Something was understood, but perhaps not as the user meant it."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> OptionError:
+    """Build the error for a name that is not among `known`, with the nearest as a suggestion."""
+    names = [str(item) for item in known]
+    by_case = {item.lower(): item for item in names}
+    close = difflib.get_close_matches(str(name).lower(), by_case, n=1)
+    hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""
+    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    return OptionError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or 'nothing'}.")
+
+
+def check_choice(kind: str, name: Any, known: Iterable[str]) -> None:
+    """Refuse a name that is not among `known`."""
+    names = list(known)
+    if not isinstance(name, str) or name not in names:
+        raise unknown(kind, name, names)
+
+
+def check_number(name: str, value: Any, lower: float = -math.inf, upper: float = math.inf) -> float:
+    """Return `value` as a float; refuse anything but a finite number from `lower` to `upper`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise OptionError(f"{name} must be a finite number, not {value!r}.")
+    number = float(value)
+    if not lower <= number <= upper:
+        limit = f"at least {lower:,.10g}" if number < lower else f"at most {upper:,.10g}"
+        raise OptionError(f"{name} must be {limit}, not {number:,.10g}.")
+    return number
+
+
+def check_whole(name: str, value: Any, lower: int = 1, upper: float = math.inf) -> int:
+    """Return `value` as an int; refuse anything but a whole number from `lower` to `upper`."""
+    if not check_number(name, value, lower, upper).is_integer():
+        raise OptionError(f"{name} must be a whole number, not {value!r}.")
+    return int(value)

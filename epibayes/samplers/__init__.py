@@ -1,0 +1,1 @@
+"""NUTS, Metropolis-Hastings, the search for modes, and particle methods."""
