@@ -89,6 +89,7 @@ def reading_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def say_notes(counts: "pd.Series | pd.DataFrame") -> None:
-    """Print on standard error how the counts were understood."""
+    """Print on standard error how the counts were understood, bar what was warned about."""
     for note in counts.attrs.get("notes", ()):
-        click.echo(terminal_text(note), err=True)
+        if note not in counts.attrs.get("doubts", ()):
+            click.echo(terminal_text(note), err=True)

@@ -1,11 +1,34 @@
-"""Read a series of new counts from a plain CSV file."""
+"""Read counts from a file as it was published or saved. docs/input.md gives the rules."""
 
-from typing import Any
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, overload
 
 import pandas as pd
 
-from epibayes.data.counts import as_counts
-from epibayes.data.examples import EXAMPLES, example
+from epibayes.data.dates import parse_dates
+from epibayes.data.loading import example_or, load_table, read_table
+from epibayes.data.notes import Notes, counted, quoted, warn
+from epibayes.data.options import Options
+from epibayes.data.regions import (
+    Outcome,
+    Regions,
+    gather,
+    joint_doubts,
+    read_each,
+    side_by_side,
+)
+from epibayes.errors import DataError, OptionError
+
+__all__ = ["parse_dates", "read_counts", "read_regions", "read_table", "read_vintages"]
+
+_REGIONS_NOTED = 12
+
+
+@overload
+def read_counts(source: Any, *, by: None = None, **options: Any) -> pd.Series: ...
+@overload
+def read_counts(source: Any, *, by: str, **options: Any) -> pd.DataFrame: ...
 
 
 def read_counts(
@@ -13,21 +36,205 @@ def read_counts(
     *,
     column: str | None = None,
     date_column: str | None = None,
-    where: dict[str, Any] | None = None,
+    where: Mapping[str, Any] | None = None,
     cumulative: bool = False,
     start: Any = None,
     end: Any = None,
-    by: None = None,
-) -> pd.Series:
-    """Read new counts from a plain CSV file or a built-in example."""
-    if isinstance(source, str) and source in EXAMPLES:
-        return example(source).loc[start:end]
-    table = pd.read_csv(source, dtype=str)
-    for name, wanted in (where or {}).items():
-        table = table[table[name].isin([wanted] if isinstance(wanted, str) else wanted)]
-    times = table[date_column or table.columns[0]]
-    dates = times.astype(int) if times.str.isdigit().all() else pd.to_datetime(times)
-    series = table[column or table.columns[-1]].astype(float).groupby(dates).sum(min_count=1)
-    if cumulative:
-        series = series[::-1].cummin()[::-1].diff().fillna(series.iloc[0])
-    return as_counts(series, minimum=0, allow_negative=True).to_series().loc[start:end]
+    dayfirst: bool | None = None,
+    totals: bool = False,
+    mend_revisions: bool = False,
+    by: str | None = None,
+    line_list: bool = False,
+    weeks: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    **misspelt: Any,
+) -> pd.Series | pd.DataFrame:
+    """Read new counts on a regular grid of dates.
+
+    Parameters
+    ----------
+    source : path, address, "-", open file, DataFrame, Series or name of a built-in example
+        CSV, TSV, xlsx or Parquet, plain or packed: long, wide or a list of cases.
+    column, date_column : str, optional
+        The columns of counts and of dates, where there are several candidates.
+    where : mapping, optional
+        Keep the rows with this value, or one of these values, in each column named. Rows of
+        sub-regions that remain are summed.
+    cumulative : bool
+        The values are running totals. Revisions are mended; a gap gives a total over the gap.
+    start, end : date or number, optional
+        The first and last date to keep. Running totals are differenced before `start` cuts them;
+        rows after `end` play no part.
+    dayfirst : bool, optional
+        How to read 01/02/2020 where the column does not settle it.
+    totals : bool
+        Each value is the total since the previous reported date.
+    mend_revisions : bool
+        Take negative new counts off the counts before them.
+    by : str, optional
+        Read a series for each value of this column, or with ``"columns"`` for each column of
+        counts, and return them side by side. See `read_regions`.
+    line_list : bool
+        Each row is one case, or as many as `column` says, and a date with no row has none.
+    weeks : {"iso", "mmwr"}, optional
+        The calendar of week numbers.
+    decimal : {".", ","}, optional
+        The decimal mark, where 1.234 can be read both ways.
+    encoding : str, optional
+        The encoding of a text file, where it is not detected rightly.
+    sheet : str, optional
+        The sheet of a workbook that has several.
+
+    Returns
+    -------
+    pandas.Series, or with `by` pandas.DataFrame
+        Floats, NaN where not observed, indexed by ``date``: timestamps, or the file's day or week
+        numbers. ``attrs["notes"]`` says what was understood; ``attrs["doubts"]`` holds those notes
+        that were also raised as `EpibayesWarning`. A total over a gap stands on the gap's last
+        date, and ``attrs["spans"]`` maps that date to the intervals it covers.
+
+    Examples
+    --------
+    >>> read_counts("nyc_admissions", end="2020-03-03").tolist()
+    [1.0, 1.0, 2.0, 7.0]
+    """
+    options = Options.of(
+        {
+            "column": column,
+            "date_column": date_column,
+            "where": where,
+            "cumulative": cumulative,
+            "start": start,
+            "end": end,
+            "dayfirst": dayfirst,
+            "totals": totals,
+            "mend_revisions": mend_revisions,
+            "line_list": line_list,
+            "weeks": weeks,
+            "decimal": decimal,
+            "encoding": encoding,
+            "sheet": sheet,
+            **misspelt,
+        }
+    )
+    if by is None:
+        return _read_series(example_or(source), options)
+    notes = Notes()
+    regions = gather(_read_many(source, options, None, by, notes))
+    frame = side_by_side(regions, notes)
+    shared = set(notes.sentences)
+    if len(regions) <= _REGIONS_NOTED:
+        for name, series in regions.items():
+            said = shared.union(series.attrs["doubts"])
+            notes.sentences += [
+                f"{quoted(name)}: {n}" for n in series.attrs["notes"] if n not in said
+            ]
+    else:
+        notes.say(f"Read {counted(len(regions), 'region')}; read_regions has the notes on each.")
+    frame.attrs.update(notes=notes.sentences, doubts=_warned(notes), skipped=regions.skipped)
+    return frame
+
+
+def read_regions(source: Any, *, by: str, **options: Any) -> Regions:
+    """Read a series for every region of a table.
+
+    Parameters
+    ----------
+    source
+        As for `read_counts`.
+    by : str
+        The column that names the regions, or ``"columns"`` if each region has a column.
+    **options
+        As for `read_counts`.
+
+    Returns
+    -------
+    dict of str to pandas.Series
+        Series as `read_counts` gives them, in order of label. A region that cannot be read is left
+        out with a warning, and the result's ``skipped`` maps it to the reason. If none can be
+        read, that is an error.
+    """
+    notes = Notes()
+    regions = gather(_read_many(source, Options.of(options), None, by, notes))
+    _warned(notes)
+    return regions
+
+
+def read_vintages(
+    source: Any, *, as_of_column: str, by: str | None = None, **options: Any
+) -> dict[pd.Timestamp, Regions]:
+    """Read every release of a table that holds the counts as they stood on several dates.
+
+    Parameters
+    ----------
+    source
+        As for `read_counts`. Each release must hold the whole series, not only what changed.
+    as_of_column : str
+        The column that dates the release.
+    by : str, optional
+        As for `read_regions`. Without it each release has one series, under its column's name.
+    **options
+        As for `read_counts`.
+
+    Returns
+    -------
+    dict of pandas.Timestamp to dict of str to pandas.Series
+        For each release, from the earliest on, what `read_regions` gives.
+    """
+    notes, checked = Notes(), Options.of(options)
+    outcomes = _read_many(source, checked, as_of_column, by, notes)
+    texts = list(dict.fromkeys(outcome.labels[0] for outcome in outcomes))
+    dates = parse_dates(pd.Series(texts, index=texts), dayfirst=checked.dayfirst).to_dict()
+    if "" in dates or len(set(dates.values())) < len(dates) or pd.isna(list(dates.values())).any():
+        raise DataError(
+            f"In the column {quoted(as_of_column)} every row needs a date, and every release a "
+            "day of its own."
+        )
+    names = [o.result.name for o in outcomes if isinstance(o.result, pd.Series)]
+    releases = defaultdict(list)
+    for outcome in outcomes:
+        region = outcome.labels[1:] or (str(names[0]),)
+        releases[dates[outcome.labels[0]]].append(outcome._replace(labels=region))
+    _warned(notes)
+    return {date: gather(releases[date]) for date in sorted(releases)}
+
+
+def _read_series(source: Any, options: Options) -> pd.Series:
+    notes = Notes()
+    kept = dict(source.attrs) if isinstance(source, pd.Series) else {}
+    table = load_table(source, options.encoding, options.sheet, notes)
+    ((_, series, doubts),) = read_each(table, options, [], False, notes)
+    if isinstance(series, DataError):
+        raise series
+    # A series that was read before keeps its totals over gaps, and an example its population.
+    if "spans" in kept and len(series) > 1:
+        old, new = (index[1] - index[0] for index in (source.index, series.index))
+        kept["spans"] = {date: max(1, span * old // new) for date, span in kept["spans"].items()}
+    series.attrs = kept | series.attrs
+    for doubt in (*notes.doubts.values(), *doubts.values()):
+        warn(doubt)
+    return series
+
+
+def _read_many(
+    source: Any, options: Options, as_of_column: str | None, by: str | None, notes: Notes
+) -> list[Outcome]:
+    table = load_table(example_or(source), options.encoding, options.sheet, notes)
+    split_by = [] if as_of_column is None else [table.find(as_of_column, "as_of_column")]
+    every_column = by == "columns" and by not in table.columns
+    if every_column and options.column is not None:
+        raise OptionError("by='columns' reads every column of counts, so leave out column.")
+    if by is not None and not every_column:
+        split_by.append(table.find(by, "by"))
+    outcomes = list(read_each(table, options, split_by, every_column, notes))
+    for sentence in joint_doubts(outcomes):
+        notes.doubt(sentence, sentence)
+    return outcomes
+
+
+def _warned(notes: Notes) -> list[str]:
+    for doubt in notes.doubts.values():
+        warn(doubt)
+    return list(notes.doubts.values())

@@ -1,0 +1,107 @@
+"""Text in any common encoding to UTF-8."""
+
+import codecs
+import re
+
+from epibayes.data.notes import Notes, quoted
+from epibayes.errors import DataError, OptionError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_SCRIPTS = [
+    *("cp1251", "cp1253", "cp1255", "cp1256", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950"),
+]
+_NOT_TABLES = {
+    rb"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password; save it as xlsx or CSV",
+    rb"%PDF": "a PDF document; export its table as CSV",
+    rb"\s*<(?i:!doctype|html|\?xml|head|table)": "a web page or XML; use the raw CSV file",
+    rb"\s*(\[\s*)?\{\s*\"": "JSON; load it with pandas and pass the DataFrame, or save it as CSV",
+}
+_HEAD_BYTES = 4096
+
+
+def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> bytes:
+    """Return the content as UTF-8 with no byte-order mark; refuse what is not a text table."""
+    for pattern, what in _NOT_TABLES.items():
+        if re.match(pattern, content[:_HEAD_BYTES].removeprefix(codecs.BOM_UTF8)):
+            raise DataError(f"{name} is {what}.")
+    encoding = encoding or _marked_encoding(content)
+    if encoding is None and b"\0" in content[:_HEAD_BYTES]:
+        raise DataError(f"{name} is not a CSV, TSV, xlsx or Parquet file: it holds binary data.")
+    if encoding is None and not _is_utf8(content):
+        content = content.removeprefix(codecs.BOM_UTF8)
+        encoding = _code_page(name, content, notes)
+    if encoding is not None:
+        try:
+            content = content.decode(encoding).encode()
+        except LookupError:
+            raise OptionError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{name}, row {line}: the text is not valid {encoding}. Name the right encoding "
+                "with encoding= (--encoding)."
+            ) from None
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
+    return content.removesuffix(b"\x1a")  # the end-of-file mark of old Windows programs
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero in every other byte of its digits and delimiters.
+    head = content[:_HEAD_BYTES]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8(content: bytes) -> bool:
+    if content.isascii():
+        return True
+    decoder, piece = codecs.getincrementaldecoder("utf-8")(), 1 << 20
+    try:
+        for at in range(0, len(content), piece):
+            decoder.decode(content[at : at + piece], final=at + piece >= len(content))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _code_page(name: str, content: bytes, notes: Notes) -> str:
+    """Guess a Windows code page, and say so: the bytes alone cannot settle it."""
+    first = len(content) - len(content.lstrip(bytes(range(128))))
+    cells = re.split(rb"[,;\t\r\n\"]", content[max(first - 100, 0) : first + 200_000])
+    foreign = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+    sample = b"\n".join(foreign)
+    # Latin scripts have an accent here and there; other scripts have whole words above ASCII.
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
+    if in_runs > len(re.findall(rb"[\x80-\xff]", sample)) / 3:
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
+        candidates = [best.encoding] if best else []
+    else:
+        candidates = []
+    for encoding in [*candidates, "cp1252", "cp1250", "latin-1"]:
+        try:
+            content.decode(encoding)
+            break
+        except UnicodeDecodeError:
+            continue
+    notes.doubt(
+        "encoding",
+        f"{name} is not UTF-8 and is read as {encoding}, which gives "
+        f"{quoted(foreign[0].decode(encoding, errors='replace'))}. If that is garbled, name the "
+        "encoding with encoding= (--encoding).",
+    )
+    return encoding

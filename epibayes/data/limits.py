@@ -1,0 +1,30 @@
+"""How much is read. Every limit lies well above real use; docs/input.md states them."""
+
+from epibayes.errors import DataError
+
+MAX_FILE_BYTES = 2_000_000_000
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked; a workbook is read cell by cell
+MAX_WORKBOOK_CELLS = 20_000_000
+MAX_CELLS = 500_000_000
+MAX_COLUMNS = 60_000
+MAX_GRID_CELLS = 200_000_000  # regions times dates, blanks included
+MAX_SPAN_YEARS = 150
+FIRST_YEAR, LAST_YEAR = 1678, 2261  # what a pandas timestamp in nanoseconds can hold
+
+# Tables shrink 5 to 50 times. A file that swells far more is refused before it fills the memory.
+MAX_SWELLING = 200
+ALWAYS_UNPACKED_BYTES = 250_000_000
+
+
+def unpacked_limit(packed_bytes: int) -> int:
+    """Return the most bytes that a packed file of this size may unpack to."""
+    return min(MAX_FILE_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_SWELLING * packed_bytes))
+
+
+def check_limit(name: str, amount: int, limit: int, unit: str) -> None:
+    """Refuse the source called `name` if `amount` is past `limit`."""
+    if amount > limit:
+        raise DataError(
+            f"{name} is too large: it has more than the limit of {limit:,} {unit}. "
+            "Cut it down to the rows and columns that are needed."
+        )

@@ -1,0 +1,74 @@
+"""The reading options, checked once."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from epibayes.errors import OptionError, check_choice, unknown
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_counts`, which documents them."""
+
+    column: str | None = None
+    date_column: str | None = None
+    where: Mapping[str, Any] | None = None
+    cumulative: bool = False
+    start: Any = None
+    end: Any = None
+    dayfirst: bool | None = None
+    totals: bool = False
+    mend_revisions: bool = False
+    line_list: bool = False
+    weeks: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        """Build the options; a misspelt keyword is an error that lists the right ones."""
+        names = [option.name for option in fields(cls)]
+        for name in keywords.keys() - names:
+            raise unknown("reading option", name, names)
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        for name in ("cumulative", "dayfirst", "totals", "mend_revisions", "line_list"):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, bool | np.bool_):
+                raise OptionError(f"{name} must be True or False, not {value!r}.")
+        for name in ("column", "date_column", "sheet"):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, str | numbers.Integral):
+                raise OptionError(f"{name} must be one name, not {value!r}.")
+        if self.encoding is not None and not isinstance(self.encoding, str):
+            raise OptionError(f"encoding must be a name such as 'cp1252', not {self.encoding!r}.")
+        if self.weeks is not None:
+            check_choice("calendar of weeks", self.weeks, ("iso", "mmwr"))
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, (".", ","))
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise OptionError(
+                f"where must map columns to values, as in {{'state': 'Ohio'}}, not {self.where!r}."
+            )
+        if sum(map(bool, (self.cumulative, self.totals, self.line_list))) > 1:
+            raise OptionError("Give only one of cumulative, totals and line_list.")
+
+    @property
+    def needs_history(self) -> bool:
+        """Whether counts from `start` on depend on the rows before it."""
+        return bool(self.cumulative or self.totals or self.mend_revisions)
+
+    def filters(self) -> dict[str, list[Any]]:
+        """Return `where` with a list of values for every column."""
+        return {
+            name: list(values)
+            if isinstance(values, Iterable) and not isinstance(values, str)
+            else [values]
+            for name, values in (self.where or {}).items()
+        }

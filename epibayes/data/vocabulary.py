@@ -1,0 +1,106 @@
+"""Words that hint at what a column or a cell is, in the languages most often met.
+
+Shape decides first. These words only break ties, and whatever they settle is reported.
+"""
+
+import functools
+import re
+import unicodedata
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DATE = _set("date dates datum fecha data dato daty datetime timestamp onset дата 日付 日期")
+DAY = _set("day days t time tag jour dia giorno dag день")
+WEEK = _set(
+    "week weeks wk epiweek isoweek mmwrweek yearweek woche kw kalenderwoche meldewoche semaine "
+    "semana settimana vecka uke uge неделя"
+)
+MONTH = _set("month monat mois mes mese maand")
+YEAR = _set("year yr epiyear isoyear mmwryear jahr meldejahr annee an ano anio anno jaar год")
+MMWR = _set("mmwr mmwrweek epiweek epi cdc ew epidemiologica")
+ISO = _set("iso isoweek kw kalenderwoche meldewoche")
+
+COUNT = _set(
+    "count counts cases deaths admissions hospitalizations hospitalisations value n incidence new "
+    "anzahl falle faelle cas deces casos muertes obitos casi decessi aantal antal"
+)
+IDENTIFIER = _set("id uid uuid no nr num number case record patient index row x unnamed")
+CODE = _set("code code3 codigo codice fips geoid zip zipcode postcode plz ags ibge nuts id uid")
+ATTRIBUTE = _set(
+    "age alter edad idade eta leeftijd sex gender lat latitude long lon lng longitude population "
+    "pop einwohner poblacion populacao popolazione"
+)
+CUMULATIVE = _set("cumulative cum cumul cumulated kumuliert acumulado acumulados total totale")
+
+MEASURE_HEADER = _set(
+    "variable metric indicator measure statistic target quantile output scenario model horizon "
+    "vintage version unit series"
+)
+MEASURE = _set(
+    "cases case confirmed deaths death recovered active tests tested admissions hospitalized "
+    "hospitalizations hospitalisations icu rate cumulative falle todesfalle casos muertes deces"
+)
+
+_TOTAL = re.compile(
+    r"(grand |sub ?)?(totals?|totale|totaal|totalt|totaux)( .*)?|.* total|all|sum|summe|overall"
+    r"|all (ages?|age groups|regions|areas|states|counties|districts|sexes|persons|countries)"
+    r"|both( sexes)?|world|global|national|nationwide|statewide|citywide|gesamt|insgesamt|alle"
+    r"|ensemble|tous|todos|todas|tutti|razem|всего|итого|合計|合计"
+)
+
+# Cells that say "not known". They apply to counts and dates, never to labels: NA is Namibia.
+MISSING = _set(
+    "na n/a n.a. #n/a #na <na> nan nat null none missing unknown nd n.d. nr k.a. - -- – — . .. "
+    "... … : ? \\n"
+) | {"", "not reported", "not available", "no data"}
+
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+
+
+def folded(text: str) -> str:
+    """Return text in lower case, without accents and with single spaces."""
+    letters = unicodedata.normalize("NFKD", text)
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(plain.casefold().split())
+
+
+def words(name: str) -> list[str]:
+    """Split a header such as ``newCases_7day`` into folded words."""
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def mentions(name: str, vocabulary: frozenset[str]) -> bool:
+    """Tell whether any word of a header is in the vocabulary."""
+    return not vocabulary.isdisjoint(words(name))
+
+
+@functools.lru_cache(maxsize=65_536)
+def is_total(label: str) -> bool:
+    """Tell whether a label names the sum of other rows."""
+    return bool(_TOTAL.fullmatch(" ".join(words(label))))
+
+
+def month_number(word: str) -> int | None:
+    """Return the month that a folded name, or its first three letters or more, stands for."""
+    months = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, start=1)
+        if any(name.startswith(word) for name in names.split())
+    ]
+    return months[0] if len(word) >= 3 and len(months) == 1 else None
