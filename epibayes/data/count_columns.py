@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
 from epibayes.data import vocabulary
 from epibayes.data.cells import SUPPRESSED_TEXT
@@ -17,12 +18,14 @@ _CALENDAR = vocabulary.DAY | vocabulary.WEEK | vocabulary.MONTH | vocabulary.YEA
 
 
 def find_count_column(
-    table: Table, taken: Collection[str], dates_repeat: bool, notes: Notes
+    table: Table, taken: Collection[str], days: np.ndarray, notes: Notes
 ) -> str | None:
     """Return the one column that can hold counts, or None for a line list."""
     free = [name for name in table.columns if name not in taken]
-    numeric = [name for name in free if _is_numeric(table, name)]
-    numeric = [name for name in numeric if not _describes_rows(table, name, dates_repeat, numeric)]
+    rows_a_date = pd.Series(days, copy=False).value_counts().to_numpy()
+    dates_repeat = bool((rows_a_date > 1).any())
+    numbers = [name for name in free if _is_numeric(table, name)]
+    numeric = [name for name in numbers if not _describes_rows(table, name, dates_repeat, numbers)]
     whole = [name for name in numeric if not any(map(is_fraction, set(table.sample(name))))]
     # A column of counts with one slip in it must not lose to another column unseen.
     candidates = [
@@ -43,7 +46,10 @@ def find_count_column(
         if len(free) > 1:
             notes.say(f"Counts come from the column {quoted(candidates[0])}.")
         return candidates[0]
-    if not dates_repeat and free:
+    # As many rows on every date are a sign of regions, not of cases.
+    is_panel = len(rows_a_date) > 1 and np.mean(rows_a_date == np.median(rows_a_date)) > 0.8
+    has_case_numbers = any(names_cases(name) and _all_differ(table, name) for name in free)
+    if free and (is_panel or not dates_repeat) and not has_case_numbers:
         raise DataError(
             f"{table.source} has no column of counts among {listed(free, most=20)}. Name it with "
             "column= (--column), or give line_list=True (--line-list) if each row is a case."
@@ -103,16 +109,21 @@ def _is_calendar(name: str) -> bool:
 def _describes_rows(table: Table, name: str, dates_repeat: bool, numeric: list[str]) -> bool:
     if mentions(name, vocabulary.COUNT):
         return False
-    if len(table.columns) == 2 and not dates_repeat:
+    is_first = name == next(iter(table.columns))
+    if (len(table.columns) == 2 and not dates_repeat) or (
+        words(name) == ["number"] and not is_first
+    ):
         return False
     if is_code(table, name) or _is_calendar(name):
         return True
-    is_first = name == next(iter(table.columns))
-    if names_cases(name) or not table.headers[name]:
-        sample = table.sample(name)
-        if is_first and len(set(sample)) > 0.9 * len(sample):
-            return dates_repeat or len(numeric) > 1
+    if is_first and (names_cases(name) or not table.headers[name]) and _all_differ(table, name):
+        return dates_repeat or len(numeric) > 1
     return (is_first or names_cases(name)) and _numbers_rows(table, name)
+
+
+def _all_differ(table: Table, name: str) -> bool:
+    """Tell whether nearly every row has a label of its own; a few may be entered twice."""
+    return len(set(table.sample(name))) > 0.7 * len(table.sample(name))
 
 
 def _numbers_rows(table: Table, name: str) -> bool:

@@ -1,6 +1,7 @@
 """A column of dates to days since 1970. Day-first or month-first is settled from all of it."""
 
 import datetime
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,12 +15,14 @@ from epibayes.data.cells import Cells
 from epibayes.data.date_forms import TIME, Written, recognise, recognise_number
 from epibayes.data.notes import Notes, quoted, warn
 from epibayes.data.options import Options
+from epibayes.data.vocabulary import MISSING
 from epibayes.errors import DataError
 
 # Days are floats, so that NaN can stand for a blank and this for text that is no date.
 UNREADABLE = np.inf
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
+_ISO_DAY = r"^\d{4}-\d\d-\d\d"
 _SERIAL_OF_EPOCH = 25_569
 _ORDER_OPTIONS = "dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)"
 
@@ -56,12 +59,9 @@ def read_days(
     cells: Cells, header: str, place: Callable[[int], str], options: Options, notes: Notes
 ) -> np.ndarray:
     """Return the day of each row. `place` words a row's position for a message."""
-    cells = _without_times(cells, notes)
     is_week = vocabulary.mentions(header, vocabulary.WEEK) or options.weeks is not None
     written = [recognise(text) or recognise_number(text, is_week) for text in cells.texts]
-    days = np.array(
-        [np.nan if t.lower() in vocabulary.MISSING else UNREADABLE for t in cells.texts]
-    )
+    days = np.array([np.nan if t.lower() in MISSING else UNREADABLE for t in cells.texts])
     by_form: dict[str, dict[int, Written]] = {"ymd": {}, "either": {}, "week": {}, "serial": {}}
     for code, date in enumerate(written):
         if date:
@@ -87,17 +87,34 @@ def read_days(
     return days[cells.codes]
 
 
-def _without_times(cells: Cells, notes: Notes) -> Cells:
-    """Cut the times off in bulk, since a line list can have a different one in every row."""
-    texts = cells.distinct
-    has_time = pc.match_substring(texts, ":")
-    if not pc.any(pc.and_(has_time, pc.greater(pc.binary_length(texts), 9))).as_py():
-        return cells
-    notes.say("Times of day and zones are dropped; each date is taken as written.")
-    is_iso = pc.match_substring_regex(texts, r"^(\d{4}-\d\d-\d\d[T ]\d\d:|$)")
-    if pc.all(is_iso).as_py():  # far quicker than the pattern
-        return cells.rewritten(pc.utf8_slice_codeunits(texts, 0, 10))
-    return cells.rewritten(pc.replace_substring_regex(texts, TIME, ""))
+def date_cells(column: pa.ChunkedArray, notes: Notes) -> Cells:
+    """Encode a column of dates. Times go first, since a line list has a new one in every row."""
+    if pa.types.is_timestamp(column.type):
+        local = pc.local_timestamp(column) if column.type.tz else column
+        days = pc.floor_temporal(local, unit="day")
+        has_times, cells = not days.equals(local), Cells.of(days)
+    elif (iso_cells := _iso_dates(column)) is not None:
+        has_times, cells = True, iso_cells
+    else:
+        cells = Cells.of(column)
+        dates = pc.replace_substring_regex(cells.distinct, TIME, "")
+        if has_times := not dates.equals(cells.distinct):
+            cells = cells.rewritten(dates)
+    if has_times:
+        notes.say("Times of day and zones are dropped; each date is taken as written.")
+    return cells
+
+
+def _iso_dates(column: pa.ChunkedArray) -> Cells | None:
+    """Cut 2020-03-14T12:30 by position, which is far quicker than by pattern."""
+    if not pa.types.is_string(column.type):
+        return None
+    if not pc.any(pc.match_substring_regex(column[:100], _ISO_DAY + r"[T ]\d\d:")).as_py():
+        return None
+    cells = Cells.of(pc.utf8_slice_codeunits(column, 0, 11))
+    if not all(re.fullmatch(_ISO_DAY + "T?", t) or t.lower() in MISSING for t in cells.texts):
+        return None
+    return cells.rewritten(pc.utf8_slice_codeunits(cells.distinct, 0, 10))
 
 
 def _year(date: Written, position: int = 0) -> int:
@@ -193,8 +210,9 @@ def _week_days(
 def not_a_date(place: str, text: str) -> DataError:
     """Build the error for a cell that should hold a date."""
     return DataError(
-        f"{place}: {quoted(text)} is not a date, or not a day of the calendar. Write it as "
-        "2020-03-14 or 2020-W11, or name another column with date_column= (--date-column)."
+        f"{place}: {quoted(text)} is not a date, or not a day of the calendar. Write a day or "
+        "a week with its year, as 2020-03-14 or 2020-W11, or name another column with date_column= "
+        "(--date-column)."
     )
 
 
@@ -220,12 +238,13 @@ def parse_dates(
         error that names its index label.
     """
     series = column if isinstance(column, pd.Series) else pd.Series(list(column), dtype=object)
-    cells = Cells.of(pa.array(["" if pd.isna(c) else str(c) for c in series], pa.string()))
+    notes = Notes()
+    texts = ["" if pd.isna(cell) else str(cell) for cell in series]
+    cells = date_cells(pa.chunked_array([texts], pa.string()), notes)
 
     def place(row: int) -> str:
         return f"row {series.index[row : row + 1].tolist()[0]!r}"
 
-    notes = Notes()
     days = read_days(cells, str(series.name), place, Options(dayfirst=dayfirst, weeks=weeks), notes)
     wrong = (days < FIRST_DAY) | (days > LAST_DAY)
     if wrong.any():

@@ -32,8 +32,12 @@ def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> by
         if re.match(pattern, content[:_HEAD_BYTES].removeprefix(codecs.BOM_UTF8)):
             raise DataError(f"{name} is {what}.")
     encoding = encoding or _marked_encoding(content)
-    if encoding is None and b"\0" in content[:_HEAD_BYTES]:
-        raise DataError(f"{name} is not a CSV, TSV, xlsx or Parquet file: it holds binary data.")
+    if encoding is None and (nul := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, nul) + 1
+        raise DataError(
+            f"{name}, row {line}: there is a NUL byte, so the file is damaged, or is binary data "
+            "and not CSV, TSV, xlsx or Parquet."
+        )
     if encoding is None and not _is_utf8(content):
         content = content.removeprefix(codecs.BOM_UTF8)
         encoding = _code_page(name, content, notes)

@@ -190,8 +190,8 @@ def _with_ragged_rows(
     if short:
         notes.doubt(
             "short rows",
-            f"Row {listed(short, str)} has fewer cells than the header. The cells missing at the "
-            "end are read as blank.",
+            f"There are fewer cells than the header has in row {listed(short, str)}. Those "
+            "missing at the end are read as blank.",
         )
     padded = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
     positions = np.fromiter(ragged, dtype=np.int64)

@@ -28,7 +28,9 @@ def read_frame(data: pd.DataFrame | pd.Series) -> Table:
     for level in reversed(range(frame.index.nlevels if needs_index else 0)):
         values = frame.index.get_level_values(level)
         unnamed = "day" if values.dtype.kind in "iuf" else "index"
-        header = unnamed if values.name is None else str(values.name)
+        header = str(values.name)
+        if values.name is None:
+            header = "interval" if unnamed in headers else unnamed
         if header not in headers:
             headers.insert(0, header)
             columns.insert(0, values.to_series())

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import pandas as pd
 
+from epibayes.data.cells import SUPPRESSED_TEXT, kind_of
 from epibayes.data.count_columns import find_count_column, region_columns
 from epibayes.data.date_forms import resembles_date
 from epibayes.data.dates import UNREADABLE
@@ -49,8 +49,7 @@ def find_shapes(
     if every_column:
         columns: list[str | None] = list(region_columns(table, taken))
     elif column is None and not options.line_list:
-        dates_repeat = len(pd.unique(timeline.days)) < len(table)
-        columns = [find_count_column(table, taken, dates_repeat, notes)]
+        columns = [find_count_column(table, taken, timeline.days, notes)]
     else:
         columns = [column]
     chosen &= ~_remarks(table, timeline, [name for name in columns if name], notes)
@@ -64,6 +63,8 @@ def find_shapes(
             values = np.ones(len(table))
         else:
             values = read_numbers(table, [name], options.decimal, notes)[0]
+            if options.line_list:
+                notes.say("The rows of each date are added up; a date with no row has no cases.")
         shape = LineList if name is None or options.line_list else LongShape
         yield shape(table, timeline, name or "cases", values, others, listed_in_where, options)
 
@@ -135,7 +136,7 @@ def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes)
     is_words = _marks(timeline.cells.texts, lambda text: not resembles_date(text))[codes]
     is_sum = _marks(timeline.cells.texts, is_total)[codes]
     filled = {
-        name: _marks(few.cells(name).texts, lambda text: text.lower() not in MISSING)[
+        name: _marks(few.cells(name).texts, _is_value if columns else _is_filled)[
             few.cells(name).codes
         ]
         for name in columns or few.columns
@@ -154,6 +155,15 @@ def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes)
             f"{listed(skipped, table.number_of)})."
         )
     return is_remark
+
+
+def _is_filled(text: str) -> bool:
+    return text.lower() not in MISSING
+
+
+def _is_value(text: str) -> bool:
+    """Tell a count from the words in a second header, such as a row of units."""
+    return kind_of(text) == "number" or bool(SUPPRESSED_TEXT.fullmatch(text))
 
 
 def _marks(texts: list[str], test: Callable[[str], bool]) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from epibayes.data import limits
 from epibayes.data.cells import Cells
@@ -12,7 +14,8 @@ from epibayes.data.count_columns import is_code, names_cases
 from epibayes.data.figures import first_fault, not_a_count
 from epibayes.data.notes import Notes, counted, listed, quoted
 from epibayes.data.options import Options
-from epibayes.data.parts import Parts, Reported, add_up, refuse_overlap
+from epibayes.data.overlap import check_overlap
+from epibayes.data.parts import Parts, Reported, add_up
 from epibayes.data.selection import combine
 from epibayes.data.table import Table
 from epibayes.data.timeline import Timeline
@@ -73,6 +76,15 @@ def first_of_each(codes: np.ndarray) -> np.ndarray:
     return first
 
 
+def _count_distinct(column: pa.ChunkedArray) -> int:
+    """Count different cells; sorting whole numbers is several times quicker than hashing text."""
+    try:
+        numbers = np.sort(column.cast(pa.int64()).to_numpy())
+    except pa.ArrowException:
+        return pc.count_distinct(column.cast(pa.string()), mode="all").as_py()
+    return 1 + int((numbers[1:] != numbers[:-1]).sum())
+
+
 def note_repeats(table: Table, rows: np.ndarray, notes: Notes) -> None:
     """Report rows that are left out because they repeat earlier ones."""
     notes.doubt(
@@ -102,7 +114,7 @@ class LongShape(DatedRows):
         if len(days) == len(dated):
             return Reported(days, values[first_of_each(positions)])
         parts = self._parts(dated, days, positions, values, notes)
-        refuse_overlap(self.table.source, parts, self.chosen)
+        check_overlap(self.table.source, parts, self.chosen, notes)
         return add_up(parts, self.timeline.axis, self.options.cumulative, notes)
 
     def _parts(
@@ -116,11 +128,9 @@ class LongShape(DatedRows):
         keys, part, slots = self._keys(rows, positions, len(days))
         if slots.max() + 1 < len(rows):
             original = first_of_each(slots)[slots]
-            differ = (values != values[original]) & ~(np.isnan(values) & np.isnan(values[original]))
-            if differ.any():
-                at = int(differ.argmax())
-                raise self._conflict(rows[original[at]], rows[at])
-            note_repeats(self.table, rows[original != np.arange(len(rows))], notes)
+            repeats = np.flatnonzero(original != np.arange(len(rows)))
+            self._refuse_conflicts(rows[original[repeats]], rows[repeats])
+            note_repeats(self.table, rows[repeats], notes)
         shape = len(days), int(part.max()) + 1
         limits.check_limit(
             self.table.source, shape[0] * shape[1], limits.MAX_GRID_CELLS, "parts times dates"
@@ -172,16 +182,23 @@ class LongShape(DatedRows):
         rest = [name for name in numbers if name not in codes and not mentions(name, COUNT)]
         return [(name, name not in rest) for name in labels + codes + dates + rest]
 
-    def _conflict(self, first: int, second: int) -> DataError:
+    def _refuse_conflicts(self, firsts: np.ndarray, seconds: np.ndarray) -> None:
+        """Refuse pairs of rows with one date and the same labels, unless they are duplicates."""
         table = self.table
-        return DataError(
-            f"{table.source}: rows {table.number_of(first)} and {table.number_of(second)} give "
-            f"different values of {quoted(self.name)} for "
-            f"{self.timeline.axis.label(self.timeline.days[first])} "
-            f"({quoted(table.text_at(self.name, first))} and "
-            f"{quoted(table.text_at(self.name, second))}), and no label tells them apart. Remove "
-            "one, or give line_list=True (--line-list) if each row is a case or a batch of cases."
-        )
+        first_column = next(iter(table.columns))
+        numbers_rows = names_cases(first_column) or not table.headers[first_column]
+        for name in [self.name, *list(table.columns)[numbers_rows:]]:
+            codes = table.cells(name).codes
+            if (differ := codes[firsts] != codes[seconds]).any():
+                first, second = firsts[differ.argmax()], seconds[differ.argmax()]
+                raise DataError(
+                    f"{table.source}: rows {table.number_of(first)} and {table.number_of(second)} "
+                    f"are both for {self.timeline.axis.label(self.timeline.days[first])}, with "
+                    f"different values of {quoted(name)} ({quoted(table.text_at(name, first))} and "
+                    f"{quoted(table.text_at(name, second))}) and no label to tell them apart. "
+                    "Remove one, or give line_list=True (--line-list) if each row is a case or, "
+                    "with column=, a batch of cases."
+                )
 
 
 class LineList(DatedRows):
@@ -189,41 +206,51 @@ class LineList(DatedRows):
 
     def report(self, rows: np.ndarray, notes: Notes) -> Reported:
         """Return the cases of one region on every day of the whole list."""
-        grid, rows = self._grid, self.dated(rows, notes)
-        values = np.zeros(len(grid))
-        if len(rows):
-            rows = self._without_repeats(rows, notes)
-            days, positions = self.timeline.distinct_days(rows, notes)
-            values[np.searchsorted(grid, days)] = np.bincount(positions, self.counts(rows))
-        return Reported(grid, values)
+        grid, step, doubts = self._grid
+        for kind, sentence in doubts.items():
+            notes.doubt(kind, sentence)
+        rows = self._without_repeats(self.dated(rows, notes), notes)
+        positions = (self.timeline.days[rows].astype(np.int64) - grid[0]) // step
+        return Reported(grid, np.bincount(positions, self.counts(rows), len(grid)).astype(float))
 
     @cached_property
-    def _grid(self) -> np.ndarray:
-        axis, every_day = self.timeline.axis, self.timeline.days
-        inside = np.flatnonzero(~np.isnan(every_day) & ~self.outside)
+    def _grid(self) -> tuple[np.ndarray, int, dict[str, str]]:
+        """The days that all regions share, their step, and any doubt about them."""
+        axis, notes = self.timeline.axis, Notes()
+        codes = self.timeline.cells.codes
+        examples = first_of_each(codes)[np.bincount(codes) > 0]
+        every_day = self.timeline.days[examples]
+        inside = np.sort(examples[~np.isnan(every_day) & ~self.outside[examples]])
         if not len(inside):
-            raise self.timeline.nothing_in_window(self.table.source, slice(None))
-        days, _ = self.timeline.distinct_days(inside, Notes())
+            raise self.timeline.nothing_in_window(self.table.source, examples)
+        days, _ = self.timeline.distinct_days(inside, notes)
         step = 7 if axis.weekly and len(days) > 2 else 1
         # Where the list goes on past the window, the quiet days at the window's edge are zeros.
         known = every_day[np.isfinite(every_day)]
         lead = int(max(days[0] - max(known.min(), axis.start), 0))
         tail = int(min(known.max(), axis.end) - days[-1])
         limits.check_limit(self.table.source, lead + tail, limits.MAX_SPAN_YEARS * 365, "days")
-        return np.arange(days[0] - lead // step * step, days[-1] + tail + 1, step)
+        return (
+            np.arange(days[0] - lead // step * step, days[-1] + tail + 1, step),
+            step,
+            notes.doubts,
+        )
 
     @cached_property
     def _identifier(self) -> str | None:
         """The column of case numbers, if some number occurs twice."""
         for name in filter(names_cases, self.others):
-            distinct = len(self.table.cells(name).distinct)
+            sample = self.table.sample(name)
+            if len(set(sample)) < len(sample) / 2:
+                continue
+            distinct = _count_distinct(self.table.column(name))
             if distinct > 0.7 * len(self.table):
                 return name if distinct < len(self.table) else None
         return None
 
     def _without_repeats(self, rows: np.ndarray, notes: Notes) -> np.ndarray:
         """Drop rows entered twice. Without case numbers, equal rows are different people."""
-        if self._identifier is None:
+        if self._identifier is None or not len(rows):
             return rows
         cells = self.table.cells(self._identifier)
         numbers, _ = combine(np.zeros(len(rows), dtype=np.int64), cells.codes[rows])

@@ -4,13 +4,15 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epibayes.data.cells import Kind, kind_of, main_kind, trim
+from epibayes.data import vocabulary
+from epibayes.data.cells import SUPPRESSED_TEXT, Kind, kind_of, main_kind, trim
 from epibayes.data.date_forms import resembles_date
 
 Row = Sequence[str]
 
 HEAD_ROWS = 200
 _COLUMNS_LOOKED_AT = 40
+_HEADER_WORDS = vocabulary.DATE | vocabulary.DAY | vocabulary.WEEK | vocabulary.COUNT
 _REMARK = re.compile(r"[*†‡©]|#\D|[^\W\d][\w ]{0,24}:( |$)")
 
 
@@ -39,17 +41,17 @@ def find_top(rows: Sequence[Row], width: int) -> Top:
     if first is None:
         return _below(max(positions, key=lambda at: sum(map(bool, filled[at]))), kinds)
 
-    def merit(at: int) -> tuple[int, bool, int]:
+    def merit(at: int) -> tuple[int, bool, int, int]:
         names = sum(
             bool(cell) and (kind == "text" or kind_of(cell) != kind)
             for cell, kind in zip(filled[at], kinds, strict=True)
         )
         is_plain = not any(map(trim, rows[at][width:])) and not _REMARK.match(filled[at][0])
-        return names, is_plain, at
+        return names, is_plain, sum(cell.lower() in _HEADER_WORDS for cell in filled[at]), at
 
     header = max(positions[:first], key=merit, default=None)
     if header is not None and merit(header)[0] >= min(shown, max(2, shown / 2)):
-        return _below(header, kinds)
+        return _below(next(at for at in positions if filled[at] == filled[header]), kinds)
     top = filled[positions[first]]
     if "date" not in kinds and kinds[0] != "number" and _counts_up(top):
         return _below(positions[first], kinds)  # a column for each numbered day
@@ -106,4 +108,6 @@ def is_footnote(row: Row, kinds: Sequence[Kind]) -> bool:
         return False
     if kinds[0] in ("date", "number") and kind_of(row[0]) == "text":
         return not resembles_date(row[0])
+    if any(map(SUPPRESSED_TEXT.fullmatch, values)):
+        return False
     return not any(kind_of(cell) == "number" for cell in row[1:]) and kind_of(row[0]) != "number"

@@ -1,20 +1,13 @@
-"""Add up the rows of sub-regions, and catch what must not be added."""
+"""Add up the rows of sub-regions."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from epibayes.data import vocabulary
 from epibayes.data.cells import Cells
 from epibayes.data.notes import Notes, counted, listed, quoted
 from epibayes.data.timeline import Axis
-from epibayes.data.vocabulary import is_total, mentions
-from epibayes.errors import DataError
 
-# A published total seldom equals its parts exactly: some are late, suppressed or unassigned.
-_TOTAL_TOLERANCE = 0.05
-_TOTAL_SHARE_OF_DATES = 0.8
 _NO_ROW_NO_CASES = " If no row means no cases, give line_list=True (--line-list) with column=."
 
 
@@ -36,59 +29,6 @@ class Parts(NamedTuple):
     values: np.ndarray
     present: np.ndarray | None
     labels: dict[str, Cells]
-
-
-def refuse_overlap(source: str, parts: Parts, chosen: Collection[str]) -> None:
-    """Refuse to add a total to its parts, or one measure to another.
-
-    The columns in `chosen` have their values listed in ``where``, which overrides a suspicion.
-    """
-    sums = np.sum(parts.values, axis=0, where=np.isfinite(parts.values))
-    for name, cells in parts.labels.items():
-        used, codes = np.unique(cells.codes, return_inverse=True)
-        texts = cells.distinct.take(used).to_pylist()
-        if len(texts) < 2:
-            continue
-        total = next((text for text in texts[:5000] if is_total(text)), None)
-        if total is None and name not in chosen:
-            refuse_measures(source, name, texts)
-            largest = int(np.bincount(codes, sums).argmax())
-            if len(texts) > 2 and _equals_the_rest(parts.values, codes == largest, sums):
-                total = texts[largest]
-        if total is not None:
-            raise DataError(
-                f"{source}: in the column {quoted(name)}, {quoted(total)} looks like the total of "
-                "the other rows, so their sum would count everything twice. Choose it with "
-                f"where={{{quoted(name)}: {quoted(total)}}} (--where), list the rows to add up "
-                "there, or read each on its own with by= (--by)."
-            )
-
-
-def refuse_measures(source: str, name: str, texts: list[str]) -> None:
-    """Refuse a column whose labels name different things, such as cases and deaths."""
-    measures = sum(mentions(text, vocabulary.MEASURE) for text in texts[:20])
-    is_named = not vocabulary.MEASURE_HEADER.isdisjoint(vocabulary.words(name)[-1:])
-    if is_named or measures >= max(2, min(len(texts), 20) / 2):
-        raise DataError(
-            f"{source}: the rows of one date differ in {quoted(name)} ({listed(texts)}), and these "
-            "do not look like parts of one count. Choose one with where= (--where), or list there "
-            "those to add up."
-        )
-
-
-def _equals_the_rest(values: np.ndarray, is_largest: np.ndarray, sums: np.ndarray) -> bool:
-    if abs(2 * sums[is_largest].sum() - sums.sum()) > _TOTAL_TOLERANCE * abs(sums.sum()):
-        return False
-    known = np.isfinite(values)
-    largest = np.sum(values, axis=1, where=known & is_largest)
-    rest = np.sum(values, axis=1, where=known & ~is_largest)
-    telling = (largest != 0) & (rest != 0)
-    largest, rest = largest[telling], rest[telling]
-    # In a tiny outbreak 2 = 1 + 1 can hold for months by chance.
-    if not len(largest) or (len(np.unique(largest)) < min(3, len(values)) and largest.max() < 10):
-        return False
-    is_close = np.abs(largest - rest) <= _TOTAL_TOLERANCE * np.abs(largest)
-    return bool(is_close.mean() >= _TOTAL_SHARE_OF_DATES)
 
 
 def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, overload
 
 import pandas as pd
@@ -205,6 +206,9 @@ def _read_series(source: Any, options: Options) -> pd.Series:
     notes = Notes()
     kept = dict(source.attrs) if isinstance(source, pd.Series) else {}
     table = load_table(source, options.encoding, options.sheet, notes)
+    if isinstance(source, pd.Series) and source.index.nlevels == 1 and len(table.columns) == 2:
+        index, values = table.columns  # whatever they are called
+        options = replace(options, date_column=index, column=options.column or values)
     ((_, series, doubts),) = read_each(table, options, [], False, notes)
     if isinstance(series, DataError):
         raise series

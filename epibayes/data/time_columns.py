@@ -17,6 +17,7 @@ from epibayes.errors import DataError
 # Serial numbers under a header that says nothing are believed only from 1982 to 2064.
 _SERIALS = range(30_000, 60_000)
 _NUMBERED = re.compile(r"(?:([^\W\d_]+)[ _.]?)?(-?\d{1,7})(?:[.,]0+)?")
+_PLAIN_DATE = [[word] for word in vocabulary.DATE - {"onset", "timestamp"}]
 _TIME_WORDS = vocabulary.DATE | vocabulary.DAY | vocabulary.WEEK
 
 
@@ -77,7 +78,8 @@ def _across(table: Table) -> TimeColumns | None:
     headers = [header_text(table.headers[name]) for name in names]
     form: Literal["dates", "numbers"] = "dates"
     found = [at for at, header in enumerate(headers) if recognise(header)]
-    if len(found) < 2:
+    is_one_day = found == [len(names) - 1] and not any(table.kind(n) == "date" for n in names)
+    if len(found) < 2 and not is_one_day:
         numbers = {at: n for at, h in enumerate(headers) if (n := whole_number(h)) is not None}
         if len(numbers) < 3 or np.median(np.abs(np.diff(list(numbers.values())))) not in (1, 7):
             return None
@@ -100,9 +102,10 @@ def _across(table: Table) -> TimeColumns | None:
 def _only(table: Table, names: list[str], notes: Notes) -> str:
     if len(names) == 1:
         return names[0]
-    varying = [name for name in names if len(table.cells(name).distinct) > 1]
-    plain = [name for name in names if len(words(name)) == 1 and mentions(name, vocabulary.DATE)]
-    chosen = varying if len(varying) == 1 else [n for n in plain if words(n) != ["onset"]]
+    varying = [name for name in names if len(set(table.sample(name))) > 1]
+    plain = [name for name in names if words(name) in _PLAIN_DATE]
+    # A column that holds one date, such as that of the export, can be passed over.
+    chosen = [name for name in plain if name in varying] if plain else varying
     if len(chosen) != 1:
         raise DataError(
             f"{table.source} has several columns of dates: {listed(names, most=20)}. "
@@ -124,9 +127,7 @@ def _is_named(table: Table, name: str, names: frozenset[str]) -> bool:
     """Tell "day" or "report_week" from "cases_per_day", and from a column of weekdays."""
     if not mentions(name, names) or mentions(name, vocabulary.COUNT | {"per", "of", "avg"}):
         return False
-    return any(map(resembles_date, texts := _filled(table, name))) or (
-        any(whole_number(text) is not None for text in texts)
-    )
+    return any(re.search(r"\d", text) for text in _filled(table, name))
 
 
 def _numbers(table: Table, name: str) -> list[int] | None:

@@ -14,7 +14,15 @@ import pyarrow.compute as pc
 from epibayes.data import limits, vocabulary
 from epibayes.data.cells import Cells
 from epibayes.data.date_forms import recognise
-from epibayes.data.dates import FIRST_DAY, LAST_DAY, UNREADABLE, day_number, not_a_date, read_days
+from epibayes.data.dates import (
+    FIRST_DAY,
+    LAST_DAY,
+    UNREADABLE,
+    date_cells,
+    day_number,
+    not_a_date,
+    read_days,
+)
 from epibayes.data.notes import Notes, quoted
 from epibayes.data.options import Options
 from epibayes.data.table import Table
@@ -132,6 +140,8 @@ def read_timeline(table: Table, time: TimeColumns, options: Options, notes: Note
     header = " ".join(time.names[:3])
     if time.across:
         cells = Cells.of(pa.array([header_text(table.headers[name]) for name in time.names]))
+    elif len(time.names) == 1:
+        cells = date_cells(table.column(header), notes)
     else:
         cells = _joined([table.cells(name) for name in time.names])
 
@@ -159,8 +169,6 @@ def read_timeline(table: Table, time: TimeColumns, options: Options, notes: Note
 
 def _joined(columns: list[Cells]) -> Cells:
     """Join year and week, or year, month and day, into one text a row."""
-    if len(columns) == 1:
-        return columns[0]
     numbers = [[whole_number(text) for text in cells.texts] for cells in columns]
     parts = [
         pa.array([t if n is None else str(n) for t, n in zip(c.texts, found, strict=True)]).take(

@@ -3,7 +3,6 @@
 Shape decides first. These words only break ties, and whatever they settle is reported.
 """
 
-import functools
 import re
 import unicodedata
 
@@ -30,8 +29,8 @@ COUNT = _set(
 IDENTIFIER = _set("id uid uuid no nr num number case record patient index row x unnamed")
 CODE = _set("code code3 codigo codice fips geoid zip zipcode postcode plz ags ibge nuts id uid")
 ATTRIBUTE = _set(
-    "age alter edad idade eta leeftijd sex gender lat latitude long lon lng longitude population "
-    "pop einwohner poblacion populacao popolazione"
+    "age alter edad idade eta leeftijd sex gender sexe sexo sesso geschlecht lat latitude long "
+    "lon lng longitude population pop einwohner poblacion populacao popolazione"
 )
 CUMULATIVE = _set("cumulative cum cumul cumulated kumuliert acumulado acumulados total totale")
 
@@ -75,9 +74,10 @@ _MONTH_NAMES = (
 
 def folded(text: str) -> str:
     """Return text in lower case, without accents and with single spaces."""
-    letters = unicodedata.normalize("NFKD", text)
-    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return " ".join(plain.casefold().split())
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(text.casefold().split())
 
 
 def words(name: str) -> list[str]:
@@ -90,10 +90,9 @@ def mentions(name: str, vocabulary: frozenset[str]) -> bool:
     return not vocabulary.isdisjoint(words(name))
 
 
-@functools.lru_cache(maxsize=65_536)
 def is_total(label: str) -> bool:
     """Tell whether a label names the sum of other rows."""
-    return bool(_TOTAL.fullmatch(" ".join(words(label))))
+    return bool(_TOTAL.fullmatch(re.sub(r"[\W_]+", " ", label.casefold()).strip()))
 
 
 def month_number(word: str) -> int | None:

@@ -12,7 +12,8 @@ from epibayes.data.figures import first_fault, not_a_count
 from epibayes.data.long_shape import first_of_each, note_repeats
 from epibayes.data.notes import Notes
 from epibayes.data.options import Options
-from epibayes.data.parts import Parts, Reported, add_up, refuse_overlap
+from epibayes.data.overlap import check_overlap
+from epibayes.data.parts import Parts, Reported, add_up
 from epibayes.data.selection import combine
 from epibayes.data.table import Table
 from epibayes.data.timeline import Timeline
@@ -46,7 +47,7 @@ class WideShape:
             return Reported(days, values[:, 0])
         labels, kept = self._labels(rows, values, notes)
         parts = Parts(days, values if len(kept) == len(rows) else values[:, kept], None, labels)
-        refuse_overlap(self.table.source, parts, self.chosen)
+        check_overlap(self.table.source, parts, self.chosen, notes)
         return add_up(parts, self.timeline.axis, self.options.cumulative, notes)
 
     def _days(self, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
