@@ -1,10 +1,14 @@
-"""Writing files so that a failure never costs the user what was there."""
+"""Where files go, and writing them so that a failure never costs the user what was there."""
 
+import getpass
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import platformdirs
 
 from epibayes.errors import OptionError
 
@@ -32,3 +36,38 @@ def write_text(path: StrPath, text: str) -> Path:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
     return Path(path).expanduser()
+
+
+def cache_folder(name: str) -> Path:
+    """Return a writable folder of the cache.
+
+    It lies under ``$EPIBAYES_CACHE`` or the user's cache folder, or, where that cannot be
+    written, in a private folder among the temporary files.
+    """
+    root = os.environ.get("EPIBAYES_CACHE") or platformdirs.user_cache_dir("epibayes")
+    folder = Path(root) / name
+    if not is_writable(folder):
+        folder = _private_temporary_folder() / name
+        folder.mkdir(exist_ok=True)
+    return folder
+
+
+def is_writable(folder: Path) -> bool:
+    """Make the folder if need be, and say whether files can be created in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _private_temporary_folder() -> Path:
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    folder = Path(tempfile.gettempdir()) / f"epibayes-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    # The cache holds machine code, so a folder that someone else could write is of no use.
+    if hasattr(os, "getuid") and (status.st_uid != user or status.st_mode & 0o077):
+        return Path(tempfile.mkdtemp(prefix="epibayes-"))
+    return folder

@@ -1,0 +1,87 @@
+"""Everything that differs between PyMC 6 with ArviZ 1, and PyMC 5 with ArviZ 0.23."""
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces version 1 once a day
+    import arviz as az
+
+_ARVIZ_1 = not az.__version__.startswith("0.")
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return ArviZ's own container: a DataTree, or an InferenceData before ArviZ 1."""
+    return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of either container as datasets."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def nutpie_adaptation(low_rank: bool) -> dict[str, Any]:
+    """Return nutpie's settings for a low-rank or a diagonal mass matrix."""
+    import nutpie
+
+    if not low_rank:
+        return {}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2}
+    return {"low_rank_modified_mass_matrix": True, "mass_matrix_eigval_cutoff": 2}
+
+
+def convergence(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Return ArviZ's bulk ESS, tail ESS and R-hat for an array by chain, draw and variable."""
+    data = xr.Dataset({"x": (("chain", "draw", "variable"), values)})
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a constant has no ESS; NaN says so
+        several = values.shape[0] > 1
+        return {
+            "ess_bulk": az.ess(data, method="bulk")["x"].values,
+            "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95))["x"].values,
+            "r_hat": az.rhat(data)["x"].values if several else np.full(values.shape[2], np.nan),
+        }
+
+
+def monte_carlo_error(values: np.ndarray, of: str) -> np.ndarray:
+    """Return ArviZ's standard error of the "mean" or "sd", by chain, draw and variable."""
+    data = xr.Dataset({"x": (("chain", "draw", "variable"), values)})
+    with np.errstate(all="ignore"):
+        return az.mcse(data, method=of)["x"].values
+
+
+def energy_fraction(energy: np.ndarray) -> np.ndarray:
+    """Return ArviZ's Bayesian fraction of missing information for each chain."""
+    return np.asarray(az.bfmi(energy))
+
+
+def arviz_figure(kind: str, idata: Any, names: Sequence[str], size: tuple[float, float]) -> Any:
+    """Return the Matplotlib figure of ArviZ's "trace", "rank", "pair" or "energy" plot."""
+    import matplotlib.pyplot as plt
+
+    options: dict[str, Any] = {} if kind == "energy" else {"var_names": list(names)}
+    diverging = "diverging" in groups_of(idata).get("sample_stats", ())
+    if _ARVIZ_1:
+        options.update(backend="matplotlib", figure_kwargs={"figsize": size, "layout": "constrained"})
+        if kind in ("trace", "rank"):
+            options["col_wrap"] = 2
+        if kind == "pair":
+            options["visuals"] = {"divergence": diverging, "scatter": {"s": 3, "alpha": 0.2}}
+        return getattr(az, f"plot_{kind}")(idata, **options).viz["figure"].item()
+    if kind == "pair":
+        options.update(divergences=diverging, scatter_kwargs={"alpha": 0.2})
+    if kind != "trace":
+        options["textsize"] = 8
+    if kind == "rank":
+        options["grid"] = (-(-len(names) // 2), min(2, len(names)))
+    getattr(az, f"plot_{kind}")(idata, figsize=size, **options)
+    plt.gcf().set_layout_engine("constrained")
+    return plt.gcf()

@@ -1,0 +1,112 @@
+"""Separating a graph's structure from its data, so that one compilation serves all data."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.type import TensorType
+
+from epibayes.compiling.ops import KernelOp
+
+_KNOWN_PACKAGES = ("pytensor.", "pymc.", "epibayes.")
+
+
+def as_data(value: Any) -> Variable:
+    """Put a number or an array in a graph as data, which compiled code does not depend on."""
+    return pytensor.shared(np.asarray(value))
+
+
+def lift_data(
+    output: Variable, free: Sequence[Variable]
+) -> tuple[Variable, dict[Variable, Variable]]:
+    """Replace each largest part of the graph that depends on data alone with a new input.
+
+    Normalising constants and index arithmetic then run once a data set, not once a gradient,
+    and need no compiling.
+
+    Returns
+    -------
+    output : Variable
+        The graph in terms of `free` and the new inputs.
+    lifted : dict
+        For each new input, the part that it stands for.
+    """
+    varying, constant = set(free), set()
+    nodes = list(toposort([output], blockers=free))
+    for node in nodes:
+        if any(item in varying for item in node.inputs):
+            varying.update(node.outputs)
+        elif all(isinstance(item, Constant) or item in constant for item in node.inputs):
+            constant.update(node.outputs)
+
+    inputs: dict[Variable, Variable] = {}
+
+    def lift(variable: Variable) -> None:
+        if isinstance(variable, Constant) or variable in constant or variable in inputs:
+            return
+        if isinstance(variable.type, TensorType):
+            shape = [1 if length == 1 else None for length in variable.type.shape]
+            inputs[variable] = pt.tensor(dtype=variable.dtype, shape=shape)
+        elif variable.owner:  # an index or a slice: look for the arrays that it is made of
+            for item in variable.owner.inputs:
+                lift(item)
+
+    for node in nodes:
+        if node.outputs[0] in varying:
+            for item in node.inputs:
+                if item not in varying:
+                    lift(item)
+    # Not strict, so that lengths that were known are forgotten.
+    lifted = clone_replace(output, inputs, rebuild_strict=False)
+    return lifted, {new: old for old, new in inputs.items()}
+
+
+def kernel_ops(outputs: Sequence[Variable]) -> list[KernelOp]:
+    """List the operations whose kernels must be linked before the graph's code is loaded."""
+    return [node.op for node in toposort(outputs) if isinstance(node.op, KernelOp)]
+
+
+def fingerprint(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[str, ...] | None:
+    """Describe what a graph computes; None if it holds an operation whose code we cannot see."""
+    lines = tuple(_describe(inputs, outputs))
+    return None if "" in lines else lines
+
+
+def _describe(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Iterator[str]:
+    names = {variable: f"in{i}" for i, variable in enumerate(inputs)}
+
+    def name(variable: Variable) -> str:
+        if not isinstance(variable, Constant):
+            return names[variable]
+        data: Any = variable.data
+        return repr((variable.type, data.tobytes() if isinstance(data, np.ndarray) else data))
+
+    yield repr([variable.type for variable in inputs])
+    for position, node in enumerate(toposort(outputs, blockers=inputs)):
+        names.update({output: f"{position}.{i}" for i, output in enumerate(node.outputs)})
+        yield from _describe_op(node.op)
+        yield repr(([name(item) for item in node.inputs], [out.type for out in node.outputs]))
+    yield repr([name(output) for output in outputs])
+
+
+def _describe_op(op: Any) -> Iterator[str]:
+    if not type(op).__module__.startswith(_KNOWN_PACKAGES) or type(op).__name__ == "FromFunctionOp":
+        yield ""
+    elif isinstance(op, KernelOp):
+        yield op.kernel.key or ""
+    elif isinstance(op, HasInnerGraph):
+        yield f"{type(op)} {getattr(op, 'info', '')}"
+        yield from _describe(op.inner_inputs, op.inner_outputs)
+    elif inner := getattr(op, "scalar_op", None) or getattr(op, "core_op", None):
+        yield f"{type(op)} {op} {getattr(op, 'axis', '')}"
+        yield from _describe_op(inner)
+    else:
+        # A check's message names a parameter and changes nothing that is computed.
+        props = [getattr(op, key) for key in getattr(op, "__props__", ()) if key != "msg"]
+        yield f"{type(op)} {[str(prop) for prop in props] or op}"

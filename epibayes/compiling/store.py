@@ -1,0 +1,88 @@
+"""Compiled functions on disk, one checksummed file each.
+
+Numba's own cache is tied to a source file's date, cannot hold generated code, and crashes on a
+damaged entry. Here the name is a hash of everything that shaped the code, so an upgrade looks
+under another name, and files are swapped in whole, so processes need no lock.
+"""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import pickle
+import secrets
+import sys
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import bytecode, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+from epibayes.errors import EpibayesError
+from epibayes.files import cache_folder, replacing
+from epibayes.version import __version__
+
+_CHECKSUM_BYTES = 32
+
+
+def _renumber_functions() -> None:
+    # Numba numbers functions from 1 in every process and puts the number in the symbol, so code
+    # cached by two processes could share a symbol and the linker would keep only one body.
+    bytecode.FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
+
+
+_renumber_functions()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renumber_functions)
+
+
+def digest(*parts: object) -> str:
+    """Hash the parts together with the versions and the processor that the code is built for."""
+    versions = (__version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    machine = cpu_target.target_context.codegen().magic_tuple()
+    return hashlib.sha256(repr((parts, versions, machine)).encode()).hexdigest()[:32]
+
+
+def load(key: str) -> Any:
+    """Return the compiled function stored under `key`, or None if it is absent or damaged."""
+    try:
+        content = (cache_folder("compiled") / key).read_bytes()
+    except OSError:
+        return None
+    checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    if hashlib.sha256(key.encode() + payload).digest() != checksum:
+        return None
+    with global_compiler_lock:
+        context = cpu_target.target_context
+        context.refresh()
+        rtsys.initialize(context)
+        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+
+
+class Recorder:
+    """Stands in for the cache of a Numba function, to catch and store what it compiles."""
+
+    def __init__(self, key: str | None) -> None:
+        self.key = key
+        self.result: Any = None
+
+    def load_overload(self, signature: Any, context: Any) -> None:
+        """Report a miss: the caller has already looked."""
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Keep the result, and write it out unless it holds addresses of this process."""
+        self.result = result
+        if self.key is None or result.library.has_dynamic_globals or result.lifted:
+            return
+        payload = serialize.dumps(result._reduce())
+        checksum = hashlib.sha256(self.key.encode() + payload).digest()
+        # A full disk costs the next run its wait, and nothing more.
+        with (
+            contextlib.suppress(EpibayesError),
+            replacing(cache_folder("compiled") / self.key) as scratch,
+        ):
+            scratch.write_bytes(checksum + payload)

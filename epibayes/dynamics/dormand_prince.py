@@ -1,0 +1,164 @@
+"""The Dormand-Prince 5(4) method, with dense output and forward sensitivities."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from epibayes.compiling.kernels import Kernel, given, inlined, owned, sources
+from epibayes.dynamics import codegen, rates
+from epibayes.dynamics.compartments import Compartments
+
+# States are people. With so small an absolute tolerance every state is held to the relative one,
+# so 1 infected in 300 million is followed as closely as 1 in 763.
+RELATIVE_TOLERANCE = 1e-6
+ABSOLUTE_TOLERANCE = 1e-12
+MAX_STEPS = 100_000
+
+_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_STAGES = np.array([
+    [0, 0, 0, 0, 0, 0],
+    [1 / 5, 0, 0, 0, 0, 0],
+    [3 / 40, 9 / 40, 0, 0, 0, 0],
+    [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+])  # fmt: skip
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_DENSE = np.array([
+    -12715105075 / 11282082432, 0, 87487479700 / 32700410799, -10690763975 / 1880347072,
+    701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423,
+])  # fmt: skip
+
+SIGNATURE = types.Tuple((owned(2), owned(3), owned(2)))(
+    given(1),  # free: inputs that have sensitivities
+    given(1),  # fixed: the other inputs
+    given(2, types.int64),  # for each period and parameter, its place in (free, fixed)
+    given(1, types.int64),  # for each state, the place of its initial value
+    given(1),  # the times at which the second and later periods begin
+    given(2),  # for each period, the people added to each state as it begins
+    given(1),  # output times, in rising order
+    given(1, types.int64),  # [1] to compute sensitivities and slopes, else [0]
+)
+
+
+@functools.cache
+def solver_kernel(compartments: Compartments, counted: tuple[str, ...]) -> Kernel:
+    """Return the solver of one system: values, sensitivities and slopes at the output times."""
+
+    def build() -> Callable[..., Any]:
+        slopes = inlined(codegen.right_hand_side(compartments, counted))
+        return _solver(slopes, len(compartments.states) + len(counted))
+
+    def identity() -> object:
+        modules = (__name__, codegen.__name__, rates.__name__, Compartments.__module__)
+        return compartments, counted, [sources(module) for module in modules]
+
+    return Kernel(build, SIGNATURE, identity)
+
+
+@inlined
+def _combine(y: np.ndarray, k: np.ndarray, stage: int, h: float, ahead: np.ndarray) -> None:
+    """Set `ahead` to the point at which a stage is evaluated."""
+    for i in range(len(y)):
+        total = y[i]
+        for earlier in range(stage):
+            total += h * _STAGES[stage, earlier] * k[earlier, i]
+        ahead[i] = total
+
+
+@inlined
+def _interpolate(
+    y: np.ndarray, ahead: np.ndarray, k: np.ndarray, i: int, h: float, u: float
+) -> float:
+    """Return component i at the fraction u of a step, to fourth order."""
+    change = ahead[i] - y[i]
+    bend = h * k[0, i] - change
+    twist = change - h * k[6, i] - bend
+    rest = 0.0
+    for stage in range(7):
+        rest += _DENSE[stage] * k[stage, i]
+    return y[i] + u * (change + (1 - u) * (bend + u * (twist + (1 - u) * h * rest)))
+
+
+def _solver(slopes: Any, n: int) -> Callable[..., Any]:
+    def solve(
+        free: np.ndarray,
+        fixed: np.ndarray,
+        slots: np.ndarray,
+        initial_slots: np.ndarray,
+        change_times: np.ndarray,
+        jumps: np.ndarray,
+        times: np.ndarray,
+        wanted: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = len(free) * wanted[0]
+        size = n * (columns + 1)
+        # Whatever is not reached stays NaN, which a likelihood turns into -inf.
+        values = np.full((len(times), n), np.nan)
+        sensitivities = np.full((len(times), columns, n), np.nan)
+        speeds = np.full((len(times) * wanted[0], n), np.nan)
+        y, ahead, out, k = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((7, size))
+        p, column_of = np.zeros(slots.shape[1]), np.zeros(slots.shape[1], dtype=np.int64)
+        for i in range(len(initial_slots)):
+            slot = initial_slots[i]
+            y[i] = free[slot] if slot < len(free) else fixed[slot - len(free)]
+            if slot < columns:
+                y[n * (slot + 1) + i] = 1.0
+
+        t, h, done, steps = 0.0, 0.01, 0, 0
+        for period in range(len(slots)):
+            for j in range(len(p)):
+                slot = column_of[j] = slots[period, j]
+                p[j] = free[slot] if slot < len(free) else fixed[slot - len(free)]
+            for i in range(jumps.shape[1]):
+                y[i] += jumps[period, i]
+            end = change_times[period] if period < len(change_times) else np.inf
+            slopes(t, y, p, column_of, columns, k[0])
+
+            while t < end and done < len(times):
+                steps += 1
+                if steps > MAX_STEPS or not t + h > t or np.isnan(times[done]):
+                    return values, sensitivities, speeds
+                step = min(h, end - t)
+                for stage in range(1, 7):
+                    _combine(y, k, stage, step, ahead)
+                    slopes(t + _NODES[stage] * step, ahead, p, column_of, columns, k[stage])
+
+                # The states alone choose the steps, so a value is the same with and without
+                # its gradient.
+                error = 0.0
+                for i in range(n):
+                    total = 0.0
+                    for stage in range(7):
+                        total += _ERROR[stage] * k[stage, i]
+                    scale = ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * max(abs(y[i]), abs(ahead[i]))
+                    error += (step * total / scale) ** 2 / n
+                if not error <= 1.0:
+                    h = step * (max(0.2, 0.9 * error**-0.1) if error < np.inf else 0.2)
+                    continue
+
+                reached = end if step < h else t + step
+                while done < len(times) and times[done] <= reached:
+                    u = max(times[done] - t, 0.0) / step
+                    for i in range(n):
+                        values[done, i] = _interpolate(y, ahead, k, i, step, u)
+                        for column in range(columns):
+                            at = n * (column + 1) + i
+                            sensitivities[done, column, i] = _interpolate(y, ahead, k, at, step, u)
+                    if wanted[0]:
+                        slopes(t + u * step, values[done], p, column_of, 0, out)
+                        for i in range(n):
+                            speeds[done, i] = out[i] if times[done] >= 0 else 0.0
+                    done += 1
+                for i in range(size):
+                    y[i], k[0, i] = ahead[i], k[6, i]
+                if step == h:
+                    h *= min(5.0, 0.9 * (error + 1e-30) ** -0.1)
+                t = reached
+        return values, sensitivities, speeds
+
+    return solve

@@ -1,0 +1,84 @@
+"""The plain SIR equations, after Grinsztajn et al. (2021)."""
+
+from typing import Any
+
+import pymc as pm
+
+from epibayes.data.counts import as_counts
+from epibayes.dynamics.compartments import SIR
+from epibayes.dynamics.ode import Ode
+from epibayes.errors import check_choice
+from epibayes.models import observation
+from epibayes.models.blueprint import Blueprint, factory, start_model
+from epibayes.models.ode_parts import add_peak, add_states, refuse_totals, solve_by_interval
+from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.priors import Prior, Priors
+
+
+@factory
+def ode_sir(
+    counts: Any,
+    *,
+    population: float,
+    observe: str = "prevalence",
+    priors: Priors | None = None,
+    solver: str = "builtin",
+) -> pm.Model:
+    """Build an SIR model with negative binomial counts.
+
+    The epidemic starts one interval before the first count, with ``I0`` people infectious.
+
+    Parameters
+    ----------
+    counts : pandas.Series or sequence
+        People ill on each date, or new cases per interval; see `observe`.
+    population : float
+        People at risk.
+    observe : {"prevalence", "incidence"}
+        Whether the counts follow I, or a share ``reporting`` of each interval's new infections.
+    priors : mapping, optional
+        A `Prior` or a fixed number for ``beta`` and ``gamma`` (per day), ``phi``, ``I0`` (people;
+        1 unless given) and, for incidence, ``reporting``.
+    solver : {"builtin", "sunode"}
+
+    Returns
+    -------
+    pymc.Model
+        It also records ``R0``, ``peak_day``, ``peak_infected``, ``S``, ``I`` and ``R``.
+    """
+    check_choice("value of observe", observe, ("prevalence", "incidence"))
+    incidence = observe == "incidence"
+    series = as_counts(counts)
+    size = observation.check_population(population, series, each_counted_once=incidence)
+    defaults = {
+        "beta": Parameter("transmission rate, per day", Prior("Normal", 2, 1)),
+        "gamma": Parameter("recovery rate, per day", Prior("Normal", 0.4, 0.5)),
+        "phi": observation.DISPERSION,
+        "I0": Parameter("people infectious one interval before the first count", 1.0, upper=size),
+    }
+    if incidence:
+        defaults["reporting"] = Parameter("share of infections counted", Prior("Beta", 1, 2), 0, 1)
+    else:
+        refuse_totals(series, "I")
+    parameters = with_priors(defaults, priors)
+
+    blueprint = Blueprint("SIR", series, parameters, paper="nuts")
+    blueprint.derived["R0"] = "basic reproduction number, beta / gamma"
+    blueprint.nuts["target_accept"] = 0.9 if incidence else 0.8
+    if not incidence:
+        blueprint.notes.append(
+            "The counts are read as the number of people ill on each date. For new cases, set "
+            'observe="incidence".'
+        )
+    with start_model(blueprint) as model:
+        value = {name: declare(name, parameter) for name, parameter in parameters.items()}
+        people = pm.Data("population", size)
+        initial = {"S": people - value["I0"], "I": value["I0"]}
+        ode = Ode(SIR, value, initial, people, counted=["infection"] * incidence, solver=solver)
+        path = solve_by_interval(ode, series)
+        expected = value["reporting"] * path["infection"] if incidence else path["I"]
+        observation.observe(series, expected, observation.negative_binomial(value["phi"]))
+        pm.Deterministic("R0", value["beta"] / value["gamma"])
+        add_states(ode, path)
+        add_peak(ode, "I", series, first_date_at=series.step)
+    return model

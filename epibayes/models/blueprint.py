@@ -1,0 +1,173 @@
+"""What a factory tells the rest of the package about the model it built."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from epibayes.data.counts import Counts
+from epibayes.errors import OptionError, check_choice
+from epibayes.models.parameters import Parameter
+
+DATE = "date"
+
+
+class Stream(NamedTuple):
+    """One observed series.
+
+    Attributes
+    ----------
+    name : str
+        The observed variable, which leaves out the blanks.
+    counts : Counts
+    expected : str
+        The variable that holds its mean on every date.
+    predictive : tensor
+        A random count for every date, blank or not. It is not a variable of the model.
+    cumulative : bool
+        `counts` and `predictive` are running totals. Forecasts still are new counts.
+    """
+
+    name: str
+    counts: Counts
+    expected: str
+    predictive: Any
+    cumulative: bool = False
+
+
+class Curve(NamedTuple):
+    """Variables over time that share one panel of the report."""
+
+    title: str
+    unit: str
+    variables: tuple[str, ...]
+    reference: float | None = None
+    log_scale: bool = False
+
+
+@dataclass(frozen=True)
+class PaperSampler:
+    """A paper's Metropolis-Hastings run, on the paper's own parameters.
+
+    Attributes
+    ----------
+    moves : mapping
+        For each parameter, the name of a proposal class and its settings.
+    iterations : int
+        A chain's length, with the share `dropped` of it as burn-in.
+    start : mapping
+        Where chains begin; a parameter that is left out begins at its prior's median.
+    """
+
+    moves: Mapping[str, tuple[str, tuple[float, ...]]]
+    iterations: int
+    dropped: float
+    thin: int
+    chains: int = 4
+    one_at_a_time: bool = False
+    start: Mapping[str, float] = field(default_factory=dict)
+
+
+# (posterior, intervals ahead, generator) -> each stream, and any curves, on the dates to come
+Projector = Callable[[xr.Dataset, int, np.random.Generator], xr.Dataset]
+
+
+@dataclass
+class Blueprint:
+    """A model's description, kept at ``model.blueprint``.
+
+    Attributes
+    ----------
+    title : str
+    counts : Counts
+        The series as the model uses it; the first, if there are several.
+    parameters : dict
+        Every parameter with its prior, fixed ones included.
+    derived : dict
+        The meaning of each other variable that belongs in the summary.
+    streams, curves : list
+        What is observed, and what is drawn over time.
+    paper : PaperSampler, "nuts" or None
+        What ``sampler="paper"`` means.
+    nuts : dict
+        Defaults for NUTS: ``draws``, ``tune``, ``target_accept``, ``low_rank``.
+    notes : list of str
+        What the reader should know about the model.
+    cautions : list of (str, str)
+        Doubts about these data, each with its remedy. They enter the verdict.
+    project : callable, optional
+        Makes forecasts. Without it, the model is built again on a longer, blank series.
+    name, data, options
+        The factory and what it was called with, from which the model can be built again.
+    """
+
+    title: str
+    counts: Counts
+    parameters: dict[str, Parameter]
+    derived: dict[str, str] = field(default_factory=dict)
+    streams: list[Stream] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    paper: PaperSampler | str | None = None
+    nuts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    cautions: list[tuple[str, str]] = field(default_factory=list)
+    project: Projector | None = None
+    name: str = ""
+    data: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def rebuild(self, counts: Any, **changes: Any) -> pm.Model:
+        """Call the same factory on other counts, with the same options but for `changes`."""
+        return FACTORIES[self.name](counts, **{**self.options, **changes})
+
+
+FACTORIES: dict[str, Callable[..., pm.Model]] = {}
+
+
+def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:
+    """Return an empty model with the dimension ``date`` and the blueprint attached."""
+    model = pm.Model(coords={DATE: blueprint.counts.dates, **coords}, model=None)
+    model.blueprint = blueprint
+    return model
+
+
+def blueprint_of(model: pm.Model) -> Blueprint | None:
+    """Return the model's blueprint; None for a model that no factory made."""
+    return getattr(model, "blueprint", None)
+
+
+def factory(build: Callable[..., pm.Model]) -> Callable[..., pm.Model]:
+    """Register a model factory, check the names of its options, and record each call."""
+    accepted = dict(list(inspect.signature(build).parameters.items())[1:])
+
+    @functools.wraps(build)
+    def recorded(counts: Any, **options: Any) -> pm.Model:
+        for name in options:
+            check_choice(f"option of {build.__name__}", name, accepted)
+        needed = [name for name, item in accepted.items() if item.default is item.empty]
+        if missing := [name for name in needed if options.get(name) is None]:
+            raise OptionError(f"{build.__name__} needs a value for {' and '.join(missing)}.")
+        model = build(counts, **options)
+        blueprint = model.blueprint
+        blueprint.name = build.__name__
+        # Defaults are recorded too, so that a saved fit outlives a change of default.
+        defaults = {name: item.default for name, item in accepted.items()}
+        blueprint.options = {**defaults, **options, **blueprint.options}
+        if blueprint.data is None:
+            blueprint.data = blueprint.counts.to_series()
+        blueprint.notes += [n for n in _reading_notes(counts) if n not in blueprint.notes]
+        return model
+
+    FACTORIES[build.__name__] = recorded
+    return recorded
+
+
+def _reading_notes(counts: Any) -> list[str]:
+    attributes = getattr(counts, "attrs", {})
+    credit = [f"Data: {attributes['credit']}."] if "credit" in attributes else []
+    return [*credit, *attributes.get("notes", [])]

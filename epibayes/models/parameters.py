@@ -1,0 +1,119 @@
+"""A model's parameters, and the PyMC variables that their priors become."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from epibayes.compiling.graphs import as_data
+from epibayes.errors import OptionError, check_choice
+from epibayes.models.priors import FAMILIES, Prior, Priors, as_prior
+from epibayes.models.shear import sheared
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An unknown of a model.
+
+    Attributes
+    ----------
+    meaning : str
+        What it is, with its unit.
+    prior : Prior, float or None
+        A number holds it fixed. None means that the user must choose.
+    lower, upper : float
+        Its range.
+    """
+
+    meaning: str
+    prior: Prior | float | None
+    lower: float = 0.0
+    upper: float = math.inf
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it is estimated."""
+        return isinstance(self.prior, Prior)
+
+    def quantile(self, level: Any) -> Any:
+        """Return quantiles of the prior within the range; for a fixed parameter, its value."""
+        if isinstance(self.prior, Prior):
+            return self.prior.quantile(level, self.lower, self.upper)
+        return self.prior
+
+    @property
+    def typical(self) -> float:
+        """The prior's median."""
+        return float(self.quantile(0.5))
+
+
+def with_priors(defaults: Mapping[str, Parameter], priors: Priors | None) -> dict[str, Parameter]:
+    """Put the user's priors in place of the defaults, and check them all."""
+    if not isinstance(priors, Mapping | None):
+        raise OptionError(f"priors must map names to priors or numbers, not {priors!r}.")
+    chosen = dict(defaults)
+    for name, value in (priors or {}).items():
+        check_choice("parameter", name, defaults)
+        chosen[name] = replace(defaults[name], prior=as_prior(value, name))
+    if missing := [name for name, parameter in chosen.items() if parameter.prior is None]:
+        raise OptionError(f"Give a prior or a fixed value in priors= for: {', '.join(missing)}.")
+    for name, parameter in chosen.items():
+        prior, lower, upper = parameter.prior, parameter.lower, parameter.upper
+        if isinstance(prior, Prior):
+            prior.check_possible(name, lower, upper)
+        elif prior is not None and not lower <= prior <= upper:
+            raise OptionError(
+                f"{name} cannot be fixed at {prior:g}: it lies between {lower:g} and {upper:g}."
+            )
+    return chosen
+
+
+def declare(
+    name: str, parameter: Parameter, *, dims: str | None = None, below: Any = None, shift: Any = None
+) -> Any:
+    """Add a parameter to the current model: a random variable, or data if it is fixed.
+
+    Parameters
+    ----------
+    name : str
+    parameter : Parameter
+    dims : str, optional
+        Make one independent value for each entry of this dimension.
+    below : tensor, optional
+        A further upper bound, which may depend on other variables.
+    shift : tensor, optional
+        Added to the coordinate that samplers move; see `shear`. The prior stays as it is.
+    """
+    model = pm.modelcontext(None)
+    shape = None if dims is None else (model.dim_lengths[dims],)
+    if not isinstance(parameter.prior, Prior):
+        value = parameter.prior if dims is None else [parameter.prior] * len(model.coords[dims])
+        return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
+    variable = _distribution(parameter.prior, parameter, below, shape)
+    return model.register_rv(variable if shift is None else sheared(variable, shift), name, dims=dims)
+
+
+def _distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> Any:
+    """Build the prior with its numbers as data, so that other numbers need no new compilation."""
+    least, most = prior.uncut.support()
+    lower, upper = prior.bounds(parameter.lower, parameter.upper)
+    bounds = {
+        side: as_data(value) if math.isfinite(value) else None
+        for side, value in (("lower", lower), ("upper", upper))
+    }
+    if below is not None:
+        bounds["upper"] = below if bounds["upper"] is None else pt.minimum(bounds["upper"], below)
+    if prior.family == "Uniform":
+        return pm.Uniform.dist(**bounds, shape=shape)
+    arguments = {name: as_data(prior.arguments[name]) for name in FAMILIES[prior.family].arguments}
+    family = getattr(pm, prior.family.removeprefix("Truncated"))
+    if (lower, upper) == (least, most) and below is None:
+        return family.dist(**arguments, shape=shape)
+    if family is pm.Normal:
+        return pm.TruncatedNormal.dist(**arguments, **bounds, shape=shape)
+    if family is pm.HalfNormal:
+        return pm.TruncatedNormal.dist(0, **arguments, **bounds, shape=shape)
+    return pm.Truncated.dist(family.dist(**arguments), **bounds, shape=shape)

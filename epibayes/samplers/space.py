@@ -1,0 +1,141 @@
+"""A model's free variables as one flat vector."""
+
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from epibayes.compiling.c_density import CDensity
+from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
+from epibayes.models.shear import unsheared
+
+Draws = Mapping[str, np.ndarray]
+
+
+class Space:
+    """The coordinates in which a sampler moves, and the log density in them.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    natural : collection of str
+        Variables to keep on their own scale. The others take PyMC's transforms, and the density
+        takes the Jacobians of those.
+    """
+
+    def __init__(self, model: pm.Model, natural: Collection[str] = ()) -> None:
+        self.model, self.variables = model, list(model.free_RVs)
+        self._transforms = {
+            rv: None if rv.name in natural else model.rvs_to_transforms[rv] for rv in self.variables
+        }
+        initial = make_initial_point_expression(
+            free_rvs=self.variables,
+            rvs_to_transforms=self._transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            jitter_rvs=set(),
+            return_transformed=True,
+        )
+        values = evaluate(initial, rng=np.random.default_rng(0))
+        self.shapes = [np.shape(value) for value in values]
+        self.initial_point = self._join(values)
+        ends = np.cumsum([0, *(np.size(value) for value in values)])
+        self.slices = {rv.name: slice(*ends[i : i + 2]) for i, rv in enumerate(self.variables)}
+        self.size = int(ends[-1])
+
+        self._inputs = [pt.tensor(shape=(None,) * len(shape)) for shape in self.shapes]
+        self._values = {
+            rv: pt.specify_shape(free, like.type.shape).astype(like.dtype)
+            if any(length is not None for length in like.type.shape)
+            else free.astype(like.dtype)
+            for rv, free, like in zip(self.variables, self._inputs, initial, strict=True)
+        }
+        self._densities: dict[bool, CDensity] = {}
+
+    @staticmethod
+    def _join(values: list[Any]) -> np.ndarray:
+        return np.concatenate([np.ravel(value) for value in values]).astype(float)
+
+    def _in_coordinates(self, graphs: list[Any]) -> list[Any]:
+        values = {**self.model.rvs_to_values, **self._values}
+        return replace_rvs_by_values(graphs, rvs_to_values=values, rvs_to_transforms=self._transforms)
+
+    @functools.cached_property
+    def _log_density(self) -> Any:
+        model = self.model
+        terms = transformed_conditional_logp(
+            model.basic_RVs,
+            rvs_to_values={**model.rvs_to_values, **self._values},
+            rvs_to_transforms=self._transforms,
+        )
+        terms += self._in_coordinates(model.potentials) if model.potentials else []
+        return pt.add(*(term.sum() for term in terms))
+
+    def density(self, gradient: bool) -> CDensity:
+        """Return the compiled log density; the first call for a new structure compiles it."""
+        if gradient not in self._densities:
+            compiled = CDensity(self._log_density, self._inputs, self.shapes, gradient)
+            self._densities[gradient] = compiled
+        return self._densities[gradient]
+
+    @functools.cached_property
+    def _backward(self) -> list[Any]:
+        return self._in_coordinates(self.variables)
+
+    @functools.cached_property
+    def _forward(self) -> list[Any]:
+        return [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in self._transforms.items()
+        ]
+
+    def to_natural(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """Turn rows of positions into rows of each variable on its own scale."""
+        rows = {
+            free: positions[:, self.slices[rv.name]].reshape(-1, *shape)
+            for rv, free, shape in zip(self.variables, self._inputs, self.shapes, strict=True)
+        }
+        return dict(zip(self.slices, evaluate_draws(self._backward, rows), strict=True))
+
+    def from_natural(self, draws: Draws) -> np.ndarray:
+        """Turn rows of each variable into rows of positions."""
+        results = evaluate_draws(self._forward, {rv: draws[rv.name] for rv in self.variables})
+        return np.hstack([result.reshape(len(result), -1) for result in results]).astype(float)
+
+    def converter(self, other: "Space") -> Any:
+        """Return a quick function from one position here to the same point in `other`."""
+        backward = Program(self._inputs, self._backward)
+        forward = Program(other.variables, other._forward)
+
+        def convert(position: np.ndarray) -> np.ndarray:
+            return self._join(forward(*map(np.asarray, backward(*self.split(position)))))
+
+        return convert
+
+    def split(self, position: np.ndarray) -> list[np.ndarray]:
+        """Cut one position into an array for each variable."""
+        parts = zip(self.slices.values(), self.shapes, strict=True)
+        return [position[part].reshape(shape) for part, shape in parts]
+
+
+def draw_prior(model: pm.Model, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Draw every free variable from its prior. A flat prior raises NotImplementedError."""
+    if not all(isinstance(unsheared(rv).owner.op, RandomVariable) for rv in model.free_RVs):
+        drawn = pm.draw(model.free_RVs, draws=max(count, 2), random_seed=rng)  # this compiles
+        return {rv.name: value[:count] for rv, value in zip(model.free_RVs, drawn, strict=True)}
+    draws: dict[Any, np.ndarray] = {}
+    for rv in model.free_RVs:
+        plain = unsheared(rv)
+        if any(parent in draws for parent in ancestors([plain])):
+            draws[rv] = evaluate_draws([plain], draws, rng)[0]
+        else:
+            draws[rv] = evaluate([change_dist_size(plain, count, expand=True)], rng=rng)[0]
+    return {rv.name: value for rv, value in draws.items()}
