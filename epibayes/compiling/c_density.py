@@ -5,29 +5,34 @@ addresses and shapes, so the same code serves data of any length.
 """
 
 import ctypes
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor
 from numba import types
+from numba.extending import intrinsic
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 
+from epibayes.compiling.emitter import Emitter
 from epibayes.compiling.graphs import fingerprint, kernel_ops, lift_data
 from epibayes.compiling.interpreter import evaluate
-from epibayes.compiling.kernels import Kernel, helper, load, pointer_at, sources
-from epibayes.compiling.lowering import Lowering, is_number, numpy_type
+from epibayes.compiling.kernels import Kernel, sources
+from epibayes.compiling.lowering import Lowering
+from epibayes.compiling.numbers import INTEGER
 
 _DOUBLES = types.CPointer(types.float64)
 # (dimension, position, gradient out, log density out, table) -> 0, or above 0 where not finite
 SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
 C_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 
+_WRITERS = ("c_density", "lowering", "array_code", "scalar_code", "emitter", "numbers")
 _kernels: dict[object, Kernel] = {}
 
 
@@ -97,11 +102,12 @@ def _kernel_for(
     identity = (structure, len(free), gradient, pytensor.__version__, pm.__version__)
     if identity not in _kernels:
         _kernels[identity] = Kernel(
-            build, SIGNATURE, lambda: (identity, sources(__name__), sources(Lowering.__module__)), c_interface=True
+            build, SIGNATURE, lambda: (identity, [sources(f"{__package__}.{name}") for name in _WRITERS]), c_interface=True
         )
     return _kernels[identity]
 
 
+@pytensor.config.change_flags(cxx="")  # or PyTensor 2 runs a C compiler to fold each constant
 def _simplified(
     output: Variable, free: list[Variable], data: list[Variable], gradient: bool
 ) -> FunctionGraph:
@@ -112,55 +118,44 @@ def _simplified(
         outputs += pytensor.grad(outputs[0], free, disconnected_inputs="ignore")
     graph = FunctionGraph([*free, *data], outputs, clone=True)
     mode = get_mode("NUMBA").including("local_check_parameter_to_ninf_switch")
-    mode.excluding("fusion", "inplace").optimizer.rewrite(graph)
+    mode.excluding("fusion", "inplace", "fuse_indexed_into_elemwise", "lazy_ifelse").optimizer.rewrite(graph)
     return graph
 
 
 def _entry_point(graph: FunctionGraph, free_count: int) -> Callable[..., int]:
-    lines, names, cursor = [], {}, 0
-    for index, variable in enumerate(graph.inputs):
-        names[variable] = f"input{index}"
-        address = f"table[{cursor}]"
-        if index < free_count:
-            address = f"start + 8 * {address}"
-        shape = "".join(f"table[{cursor + 1 + axis}], " for axis in range(variable.ndim))
-        cursor += 1 + variable.ndim
-        if graph.clients[variable] and is_number(variable):
-            lines += [f"input{index} = load({address}, {numpy_type(variable)})"]
-        elif graph.clients[variable]:
-            array = f"carray(pointer_at({address}), ({shape}), {numpy_type(variable)})"
-            lines += [f"input{index} = {array}"]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Numba will use object mode")
-        lowering = Lowering(names, graph.outputs)
-    lines += [*lowering.lines, f"log_density[0] = {lowering.name(graph.outputs[0])}", "at = 0"]
-    for output in graph.outputs[1:]:
-        name = lowering.name(output)
-        lines += [f"slopes[at] = {name}; at += 1" if is_number(output) else f"at = copy_into(slopes, at, {name})"]
-    header = "def body(start, slopes, log_density, table):"
-    tools = {"carray": numba.carray, "pointer_at": pointer_at, "load": load, "copy_into": _copy_into}
-    namespace = {**lowering.namespace, **tools, "__name__": __name__}
-    exec("\n    ".join([header, *lines, "return 0"]), namespace)
-    body, gradient = helper(namespace["body"]), len(graph.outputs) > 1
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = Emitter(context, builder)
+        position, slopes, log_density = (code.wrap(item, "float64", [0]) for item in arguments[:3])
+        table = code.wrap(arguments[3], "int64", [0])
+        cells = (code.get(table, [at]) for at in itertools.count())
+        inputs = {}
+        for index, variable in enumerate(graph.inputs):
+            place, *shape = itertools.islice(cells, 1 + variable.ndim)
+            if index < free_count:
+                start = code.address(position, [place])
+            else:
+                start = builder.inttoptr(place.value, arguments[3].type)
+            inputs[variable] = code.wrap(start, variable.dtype, shape)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Numba will use object mode")
+            lowering = Lowering(code, inputs, graph.outputs)
+
+        targets = [code.wrap(log_density.start, "float64", [])]
+        for variable in graph.inputs[: len(graph.outputs) - 1]:
+            offset = builder.sub(*(builder.ptrtoint(a.start, INTEGER) for a in (inputs[variable], position)))
+            targets.append(replace(inputs[variable], start=builder.gep(slopes.start, [offset])))
+        for output, target in zip(graph.outputs, targets, strict=True):
+            result = lowering.array(output)
+            for found, wanted in zip(result.shape, target.shape, strict=True):
+                code.require_equal(found, wanted)
+            with code.loops(target.shape) as at:
+                code.put(target, at, value := code.get(result, at))
+                code.require(abs(value) < np.inf)
+        return code.finish()
+
+    body = intrinsic(lambda typing, a, b, c, d: (types.int64(a, b, c, d), generate))
 
     def entry_point(size: int, position: Any, slopes: Any, log_density: Any, table: Any) -> int:
-        start = np.int64(numba.carray(position, (1,)).ctypes.data)
-        try:
-            if body(start, slopes, log_density, numba.carray(table, (cursor,), np.int64)):
-                return 1
-        except Exception:
-            return 1
-        for i in range(np.int64(size) * gradient):
-            if not np.isfinite(slopes[i]):
-                return 3
-        return 0 if np.isfinite(log_density[0]) else 4
+        return body(position, slopes, log_density, table)
 
     return entry_point
-
-
-@helper
-def _copy_into(target: Any, at: int, values: np.ndarray) -> int:
-    for value in values.flat:
-        target[at] = value
-        at += 1
-    return at

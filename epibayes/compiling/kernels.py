@@ -15,6 +15,7 @@ from numba import types
 from numba.core import ccallback, cgutils, sigutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, is_jitted
+from numba.np import arrayobj
 
 from epibayes.compiling import store
 
@@ -46,6 +47,7 @@ def sources(module_name: str) -> tuple[str, ...]:
     """Return the text of a module and of those whose compiled helpers it imports."""
     module = sys.modules[module_name]
     others = {item.__module__ for item in vars(module).values() if is_jitted(item)} - {module_name}
+    others |= {__name__} - {module_name}
     own = Path(inspect.getfile(module)).read_text(encoding="utf-8")
     return (own, *(text for other in sorted(others) for text in sources(other)))
 
@@ -127,9 +129,9 @@ class Kernel:
         The call goes through a named symbol. Numba would otherwise copy the kernel into every
         function above it and optimise it again each time, which is most of the compile time.
         """
-        compiled, symbol = self.compiled, f"epibayes_{self.key}"
+        compiled = self.compiled
         address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        llvmlite.binding.add_symbol(symbol, address)
+        llvmlite.binding.add_symbol(f"epibayes_{self.key}", address)
         returns, takes = self.signature.return_type, self.signature.args
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -138,16 +140,19 @@ class Kernel:
                 context.cast(builder, value, found, wanted)
                 for value, found, wanted in zip(values, signature.args[0], takes, strict=True)
             ]
-            kind = context.call_conv.get_function_type(returns, takes)
-            function = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            status, result = context.call_conv.call_function(
-                builder, function, returns, takes, cast
-            )
+            status, result = self.emit_call(context, builder, cast)
             with cgutils.if_unlikely(builder, status.is_error):
                 context.call_conv.return_status_propagate(builder, status)
             return result
 
         return intrinsic(lambda typing, arguments: (returns(arguments), generate))
+
+    def emit_call(self, context: Any, builder: Any, arguments: list[Any]) -> tuple[Any, Any]:
+        """Emit a call to the linked kernel, and return Numba's status and the result."""
+        returns, takes = self.signature.return_type, self.signature.args
+        kind = context.call_conv.get_function_type(returns, takes)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"epibayes_{self.key}")
+        return context.call_conv.call_function(builder, function, returns, takes, arguments)
 
 
 def _converter(kind: Any) -> Callable[[Any], Any]:
@@ -211,11 +216,15 @@ def pointer_at(typing: Any, address: Any) -> Any:
 
 
 @intrinsic
-def load(typing: Any, address: Any, kind: Any) -> Any:
-    """Read one number of a NumPy type from an address."""
+def filled(typing: Any, shape: Any, value: Any) -> Any:
+    """Do what ``np.full`` does, which takes Numba a third of a second to compile for each type."""
+    kind = owned(len(shape), types.unliteral(value))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.inttoptr(arguments[0], context.get_data_type(kind.dtype).as_pointer())
-        return context.unpack_value(builder, kind.dtype, pointer)
+        lengths = cgutils.unpack_tuple(builder, arguments[0])
+        array = arrayobj._empty_nd_impl(context, builder, kind, lengths)
+        with cgutils.for_range(builder, array.nitems) as loop:
+            builder.store(arguments[1], builder.gep(array.data, [loop.index]))
+        return array._getvalue()
 
-    return kind.dtype(address, kind), generate
+    return kind(types.UniTuple(types.intp, len(shape)), kind.dtype), generate

@@ -1,30 +1,35 @@
-"""A PyTensor graph as the body of one Numba function.
+"""A PyTensor graph as the LLVM code of one function.
 
-PyTensor's own back end gives every operation a function and every scalar an array. For a small
-model that makes compiling several times slower than need be, and allocation a good part of each
-gradient. Here scalars are plain numbers and element-wise work shares loops. Every other
-operation still takes PyTensor's Numba implementation.
+PyTensor's own back end gives every operation a Numba function and every scalar an array. For a
+small model that makes compiling ten times slower than need be, and allocation a good part of each
+gradient. Here scalars are registers and element-wise work shares loops. An operation that is in
+neither `scalar_code` nor `array_code` still takes PyTensor's Numba implementation.
 """
 
-import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.np.numpy_support import from_dtype
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key, numba_typify
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
-from pytensor.tensor.shape import Shape_i
 from pytensor.tensor.type import TensorType
 
-_OPERATORS = {scalar.Add: " + ", scalar.Sub: " - ", scalar.Mul: " * ", scalar.TrueDiv: " / "}
-_RELABELLINGS = (DimShuffle, ScalarFromTensor, TensorFromScalar, Sum)
-_functions: dict[object, Any] = {}
+from epibayes.compiling.array_code import ARRAY_CODE
+from epibayes.compiling.emitter import Array, Emitter
+from epibayes.compiling.kernels import helper
+from epibayes.compiling.numbers import Number
+from epibayes.compiling.ops import KernelOp
+from epibayes.compiling.scalar_code import SCALAR_CODE
+
+_borrowed: dict[object, Any] = {}
 
 
 def is_number(variable: Variable) -> bool:
@@ -35,9 +40,9 @@ def is_number(variable: Variable) -> bool:
     )
 
 
-def numpy_type(variable: Variable) -> str:
-    """Name the variable's dtype in generated code."""
-    return "np.bool_" if variable.dtype == "bool" else f"np.{variable.dtype}"
+def _own_name(op: Any) -> str:
+    """Name an operation's class, unless it is a stranger that may only share a name."""
+    return type(op).__name__ if type(op).__module__.startswith(("pytensor.", "pymc.")) else ""
 
 
 def _loop_pattern(node: Apply) -> tuple[bool, ...] | None:
@@ -79,19 +84,18 @@ def _schedule(nodes: Sequence[Apply]) -> list[list[Apply]]:
 
 
 class Lowering:
-    """Writes the lines that compute `outputs`, given the names that hold the inputs.
+    """Emits the code for `outputs`, given the arrays that hold the inputs.
 
-    Attributes
-    ----------
-    lines : list of str
-        Statements, not indented. They return 1 where shapes do not match.
-    namespace : dict
-        The globals that they need.
+    A variable's value is a `Number`, an `Array` or, for such things as slices, a pair of a Numba
+    type and an LLVM value.
     """
 
-    def __init__(self, inputs: Mapping[Variable, str], outputs: Sequence[Variable]) -> None:
-        self._names, self._serial = dict(inputs), itertools.count()
-        self.namespace: dict[str, Any] = {"np": np}
+    def __init__(
+        self, code: Emitter, inputs: Mapping[Variable, Array], outputs: Sequence[Variable]
+    ) -> None:
+        self._code = code
+        self._values: dict[Variable, Any] = {}
+        self._keep(list(inputs), list(inputs.values()))
         nodes = list(toposort(outputs))
         self._readers: dict[Variable, set[Apply | None]] = defaultdict(set)
         for node in nodes:
@@ -99,98 +103,152 @@ class Lowering:
                 self._readers[item].add(node)
         for output in outputs:
             self._readers[output].add(None)
-        self.lines: list[str] = []
         for group in _schedule(nodes):
-            self.lines += self._loop(group) if _loop_pattern(group[0]) else self._single(group[0])
+            if _loop_pattern(group[0]):
+                self._loop(group)
+            else:
+                self._keep(group[0].outputs, self._single(group[0]))
 
-    def name(self, variable: Variable) -> str:
-        """Return the name that holds a variable."""
-        if variable not in self._names:
-            self._names[variable] = self._new_name()
-            if isinstance(variable, Constant):
-                value = np.ravel(variable.data)[0] if is_number(variable) else variable.data
-                self.namespace[self._names[variable]] = numba_typify(value)
-        return self._names[variable]
+    def _keep(self, variables: Sequence[Variable], values: Sequence[Any]) -> None:
+        for variable, value in zip(variables, values, strict=True):
+            if is_number(variable) and isinstance(value, Array):
+                value = self._code.get(value, [0] * len(value.shape))
+            self._values[variable] = value
 
-    def _new_name(self) -> str:
-        return f"v{next(self._serial)}"
+    def _value(self, variable: Variable) -> Any:
+        if not isinstance(variable, Constant):
+            return self._values[variable]
+        if is_number(variable):
+            return self._code.number(np.ravel(variable.data)[0])
+        return self._code.constant(variable.data) if isinstance(variable.type, TensorType) else None
 
-    def _call(self, node: Apply, arguments: Sequence[str]) -> str:
-        """Call PyTensor's implementation; equal operations share one compiled function."""
-        function, key = numba_funcify_and_cache_key(node.op, node=node, storage_map={})
-        if key is not None:
-            types = (item.type for item in (*node.inputs, *node.outputs))
-            function = _functions.setdefault((key, *types), function)
-        name = self._new_name()
-        self.namespace[name] = function
-        return f"{name}({', '.join(arguments)})"
+    def array(self, variable: Variable) -> Any:
+        """Return a variable's value, with a number put in an array."""
+        value = self._value(variable)
+        if not isinstance(value, Number):
+            return value
+        return self._code.filled(variable.dtype, [1] * variable.type.ndim, lambda _: value)
 
-    def _element(self, node: Apply, arguments: Sequence[str]) -> str:
-        op = node.op.scalar_op
-        if type(op) in _OPERATORS and all(v.dtype == "float64" for v in node.inputs[:2]):
-            return _OPERATORS[type(op)].join(arguments)
-        on_scalars = op.make_node(*(scalar.get_scalar_type(v.dtype)() for v in node.inputs))
-        call = self._call(on_scalars, arguments)
-        return call if len(node.outputs) > 1 else f"{numpy_type(node.outputs[0])}({call})"
-
-    def _single(self, node: Apply) -> Iterator[str]:
-        op, arguments = node.op, [self.name(item) for item in node.inputs]
-        targets = ", ".join(self.name(output) for output in node.outputs)
-        if isinstance(op, Elemwise):
-            yield f"{targets} = {self._element(node, arguments)}"
-        elif isinstance(op, _RELABELLINGS) and is_number(node.inputs[0]):
-            yield f"{targets} = {numpy_type(node.outputs[0])}({arguments[0]})"
-        elif isinstance(op, Shape_i) and not is_number(node.inputs[0]):
-            yield f"{targets} = {arguments[0]}.shape[{op.i}]"
-        elif isinstance(op, MakeVector) and len(arguments) > 1:
-            yield f"{targets} = np.empty({len(arguments)}, {numpy_type(node.outputs[0])})"
-            yield from (f"{targets}[{i}] = {item}" for i, item in enumerate(arguments))
-        else:
-            boxed = [
-                f"np.full({(1,) * item.ndim}, {name}, {numpy_type(item)})"
-                if is_number(item) and isinstance(item.type, TensorType)
-                else name
-                for item, name in zip(node.inputs, arguments, strict=True)
-            ]
-            results = [self._new_name() for _ in node.outputs]
-            yield f"{', '.join(results)} = {self._call(node, boxed)}"
-            for output, result in zip(node.outputs, results, strict=True):
-                unbox = ".item()" if is_number(output) else ""
-                yield f"{self.name(output)} = {result}{unbox}"
-
-    def _loop(self, group: list[Apply]) -> Iterator[str]:
-        pattern = _loop_pattern(group[0]) or ()
-        counters = {axis: self._new_name() for axis, single in enumerate(pattern) if not single}
-        made = {output for node in group for output in node.outputs}
-        read = [v for node in group for v in node.inputs if v not in made and not is_number(v)]
-        read = list(dict.fromkeys(read))
-
-        def at(variable: Variable) -> str:
-            axes = enumerate(variable.type.broadcastable)
-            return f"{self.name(variable)}[{', '.join('0' if s else counters[a] for a, s in axes)}]"
-
-        lengths = [
-            [f"{self.name(v)}.shape[{axis}]" for v in read if not v.type.broadcastable[axis]] or ["1"]
-            for axis in range(len(pattern))
+    def _single(self, node: Apply) -> Sequence[Any]:
+        op, code = node.op, self._code
+        if isinstance(op, Elemwise | scalar.ScalarOp):
+            return self._element(node, [self._value(item) for item in node.inputs])
+        arrays = [self.array(item) for item in node.inputs]
+        if isinstance(op, KernelOp):
+            signature = op.kernel.signature
+            arguments = list(map(code.to_numba, arrays, signature.args))
+            call = op.kernel.emit_call(code.context, code.builder, arguments)
+            return self._results(signature.return_type, *call)
+        own = ARRAY_CODE.get(_own_name(op))
+        if own and (outputs := own(code, node, *arrays)):
+            return outputs
+        values = [
+            array if isinstance(item.type, TensorType) else self._value(item)
+            for item, array in zip(node.inputs, arrays, strict=True)
         ]
-        if unequal := [f"({other} != {first})" for first, *rest in lengths for other in rest]:
-            yield f"if {' | '.join(unequal)}: return 1"
-        shape = "".join(f"{first}, " for first, *_ in lengths)
+        return self._borrow(node, values)
 
-        element = {variable: self._new_name() for variable in read}
-        body = [f"{name} = {at(variable)}" for variable, name in element.items()]
-        for node in group:
-            arguments = [element.get(item) or self.name(item) for item in node.inputs]
-            if isinstance(node.op, Sum):
-                yield f"{self.name(node.outputs[0])} = 0.0"
-                body += [f"{self.name(node.outputs[0])} += {arguments[0]}"]
-                continue
-            element.update({output: self._new_name() for output in node.outputs})
-            body += [f"{', '.join(element[v] for v in node.outputs)} = {self._element(node, arguments)}"]
-            for output in node.outputs:
-                if not self._readers[output] <= set(group):
-                    yield f"{self.name(output)} = np.empty(({shape}), {numpy_type(output)})"
-                    body += [f"{at(output)} = {element[output]}"]
-        for depth, (axis, counter) in enumerate(counters.items()):
-            yield f"{'    ' * depth}for {counter} in range({lengths[axis][0]}):"
-        yield from (f"{'    ' * len(counters)}{line}" for line in body)
+    def _element(self, node: Apply, arguments: Sequence[Number]) -> Sequence[Number]:
+        op, dtype = getattr(node.op, "scalar_op", node.op), node.outputs[0].dtype
+        name = "Not" if (_own_name(op), dtype) == ("Invert", "bool") else _own_name(op)
+        if name in SCALAR_CODE:
+            return [SCALAR_CODE[name](*arguments).as_dtype(dtype)]
+        if name == "Composite":
+            known = dict(zip(op.inputs, arguments, strict=True))
+            for inner in toposort(op.outputs):
+                items = [known.get(item) or self._value(item) for item in inner.inputs]
+                known.update(zip(inner.outputs, self._element(inner, items), strict=True))
+            return [known.get(output) or self._value(output) for output in op.outputs]
+        on_scalars = op.make_node(*(scalar.get_scalar_type(v.dtype)() for v in node.inputs))
+        results = zip(self._borrow(on_scalars, arguments), node.outputs, strict=True)
+        return [result.as_dtype(output.dtype) for result, output in results]
+
+    def _borrow(self, node: Apply, values: Sequence[Any]) -> list[Any]:
+        """Call PyTensor's implementation; equal operations share one compiled function."""
+        code, kinds, arguments = self._code, [], []
+        for item, value in zip(node.inputs, values, strict=True):
+            if isinstance(value, Number | Array):
+                kind = from_dtype(np.dtype(item.dtype))
+                if isinstance(value, Array):
+                    kind = types.Array(kind, item.ndim, "C")
+                value = kind, code.to_numba(value, kind)
+            if value is not None:
+                kinds.append(value[0])
+                arguments.append(value[1])
+        dispatcher = _wrapped(node, [value is not None for value in values])
+        dispatcher.compile(tuple(kinds))
+        compiled = dispatcher.overloads[tuple(kinds)]
+        code.context.add_linking_libs([compiled.library])
+        call = code.context.call_internal_no_propagate(
+            code.builder, compiled.fndesc, compiled.signature, arguments
+        )
+        return self._results(compiled.signature.return_type, *call)
+
+    def _results(self, kinds: Any, status: Any, result: Any) -> list[Any]:
+        code, builder = self._code, self._code.builder
+        code.require(code.from_numba(types.boolean, builder.not_(status.is_error)))
+        if any(isinstance(kind, types.Array) for kind in kinds):
+            code.on_exit(result, lambda held: code.context.nrt.decref(builder, kinds, held))
+        return [
+            code.from_numba(kind, value)
+            if isinstance(kind, types.Array | types.Number | types.Boolean)
+            else (kind, value)
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, result), strict=True)
+        ]
+
+    def _loop(self, group: list[Apply]) -> None:
+        code, made = self._code, {output for node in group for output in node.outputs}
+        read = {v: self._value(v) for node in group for v in node.inputs if v not in made}
+        arrays = {v: value for v, value in read.items() if isinstance(value, Array)}
+        shape = []
+        for axis in range(len(_loop_pattern(group[0]) or ())):
+            lengths = [a.shape[axis] for v, a in arrays.items() if not v.type.broadcastable[axis]]
+            shape.append(lengths[0] if lengths else 1)
+            for length in lengths:
+                code.require_equal(length, shape[-1])
+        kept = {
+            output: code.filled("float64", [], lambda _: 0.0)
+            if isinstance(node.op, Sum)
+            else code.empty(output.dtype, shape)
+            for node in group
+            for output in node.outputs
+            if not self._readers[output] <= set(group)
+        }
+        with code.loops(shape) as index:
+            for variable, array in arrays.items():
+                singles = zip(index, variable.type.broadcastable, strict=True)
+                read[variable] = code.get(array, [0 if single else at for at, single in singles])
+            for node in group:
+                arguments = [read[item] for item in node.inputs]
+                if isinstance(node.op, Sum):
+                    total = kept[node.outputs[0]]
+                    code.put(total, [], code.get(total, []) + arguments[0])
+                    continue
+                read.update(zip(node.outputs, self._element(node, arguments), strict=True))
+                for output in filter(kept.__contains__, node.outputs):
+                    code.put(kept[output], index, read[output])
+        self._keep(list(kept), list(kept.values()))
+
+
+def _wrapped(node: Apply, passed: Sequence[bool]) -> Any:
+    """Return PyTensor's function, with constants such as None built in, returning a tuple."""
+    function, key = numba_funcify_and_cache_key(node.op, node=node, storage_map={})
+    names = [f"x{i}" for i in range(len(passed))]
+    namespace = {
+        name: numba_typify(item.data)
+        for name, item, is_passed in zip(names, node.inputs, passed, strict=True)
+        if not is_passed
+    }
+    kinds = [item.type for item in (*node.inputs, *node.outputs)]
+    identity = (key or id(function), repr(namespace), *kinds)
+    if identity not in _borrowed:
+        results = "".join(f"y[{i}], " for i in range(len(node.outputs)))
+        source = (
+            f"def call({', '.join(name for name in names if name not in namespace)}):\n"
+            f"    y = function({', '.join(names)})\n"
+            f"    return {results if len(node.outputs) > 1 else 'y,'}"
+        )
+        namespace.update(function=function, __name__=__name__)
+        exec(source, namespace)
+        _borrowed[identity] = helper(namespace["call"])
+    return _borrowed[identity]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from epibayes.compiling.kernels import Kernel, given, inlined, owned, sources
+from epibayes.compiling.kernels import Kernel, filled, given, inlined, owned, sources
 from epibayes.dynamics import codegen, rates
 from epibayes.dynamics.compartments import Compartments
 
@@ -98,11 +98,12 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
         columns = len(free) * wanted[0]
         size = n * (columns + 1)
         # Whatever is not reached stays NaN, which a likelihood turns into -inf.
-        values = np.full((len(times), n), np.nan)
-        sensitivities = np.full((len(times), columns, n), np.nan)
-        speeds = np.full((len(times) * wanted[0], n), np.nan)
-        y, ahead, out, k = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((7, size))
-        p, column_of = np.zeros(slots.shape[1]), np.zeros(slots.shape[1], dtype=np.int64)
+        values = filled((len(times), n), np.nan)
+        sensitivities = filled((len(times), columns, n), np.nan)
+        speeds = filled((len(times) * wanted[0], n), np.nan)
+        y, ahead, out = filled((size,), 0.0), filled((size,), 0.0), filled((size,), 0.0)
+        k, p = filled((7, size), 0.0), filled((slots.shape[1],), 0.0)
+        column_of = filled((slots.shape[1],), 0)
         for i in range(len(initial_slots)):
             slot = initial_slots[i]
             y[i] = free[slot] if slot < len(free) else fixed[slot - len(free)]
@@ -150,7 +151,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
                             at = n * (column + 1) + i
                             sensitivities[done, column, i] = _interpolate(y, ahead, k, at, step, u)
                     if wanted[0]:
-                        slopes(t + u * step, values[done], p, column_of, 0, out)
+                        slopes(t + u * step, values[done], p, column_of, np.int64(0), out)
                         for i in range(n):
                             speeds[done, i] = out[i] if times[done] >= 0 else 0.0
                     done += 1
