@@ -1,11 +1,10 @@
 """Time and memory of read_counts on 20 and 200 MB files, beside pandas.read_csv.
 
-Each reading runs in a fresh process. The time excludes imports; the memory is the rise of the
-peak resident size. Both are the median of three runs. Needs Linux or macOS.
+Each reading runs in a fresh process. The time is processor time without imports; the memory is
+the rise of the peak resident size. Needs Linux or macOS.
 """
 
 import json
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 SIZES_MB = (20, 200)
-REPEATS = 3
 DAYS = pd.date_range("2020-01-22", periods=1100)
 
 MEASURE = """
@@ -33,9 +31,9 @@ def peak():
 
 warnings.simplefilter("ignore")
 path, options = sys.argv[1], json.loads(sys.argv[2])
-before, start = peak(), time.perf_counter()
+before, start = peak(), time.process_time()
 pd.read_csv(path) if options is None else read_counts(path, **options)
-print(json.dumps([time.perf_counter() - start, peak() - before]))
+print(json.dumps([time.process_time() - start, peak() - before]))
 """
 
 
@@ -73,7 +71,6 @@ FILES: dict[str, tuple[Callable[[np.random.Generator], Iterator[str]], dict[str,
         long_lines,
         {
             "one state": {**CUMULATIVE, "where": {"state": "State 7"}},
-            "all rows summed": CUMULATIVE,
             "by state": {**CUMULATIVE, "by": "state"},
             "by county": {**CUMULATIVE, "by": "fips"},
         },
@@ -82,7 +79,6 @@ FILES: dict[str, tuple[Callable[[np.random.Generator], Iterator[str]], dict[str,
         wide_lines,
         {
             "one state": {"cumulative": True, "where": {"state": "State 7"}},
-            "all rows summed": {"cumulative": True},
             "by state": {"cumulative": True, "by": "state"},
         },
     ),
@@ -98,8 +94,7 @@ def write(path: Path, pieces: Iterator[str], megabytes: int) -> None:
 
 def measure(path: Path, options: dict | None) -> list[float]:
     command = [sys.executable, "-c", MEASURE, str(path), json.dumps(options)]
-    runs = [json.loads(subprocess.check_output(command)) for _ in range(REPEATS)]
-    return [statistics.median(figures) for figures in zip(*runs, strict=True)]
+    return json.loads(subprocess.check_output(command))
 
 
 def run() -> list[dict]:

@@ -44,6 +44,9 @@ class Cells:
             texts = pa.concat_arrays([texts, pa.array([""])])
         cells = cls(codes.to_numpy(), texts)
         trimmed = pc.utf8_trim(texts, _SPACES)
+        if not pc.all(pc.string_is_ascii(trimmed), min_count=0).as_py():
+            # One name must not become two regions by its kind of space.
+            trimmed = pc.replace_substring_regex(trimmed, "[\xa0\u2007\u2009\u202f]", " ")
         is_clean = pa.types.is_string(column.type) and not column.null_count
         return cells if is_clean and trimmed.equals(texts) else cells.rewritten(trimmed)
 

@@ -24,6 +24,7 @@ _NOT_TABLES = {
     rb"\s*(\[\s*)?\{\s*\"": "JSON; load it with pandas and pass the DataFrame, or save it as CSV",
 }
 _HEAD_BYTES = 4096
+_STRAY = re.compile(r"[\udc80-\udcff]+")
 
 
 def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> bytes:
@@ -40,7 +41,10 @@ def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> by
         )
     if encoding is None and not _is_utf8(content):
         content = content.removeprefix(codecs.BOM_UTF8)
-        encoding = _code_page(name, content, notes)
+        if (mended := _without_stray_bytes(name, content, notes)) is not None:
+            content = mended
+        else:
+            encoding = _code_page(name, content, notes)
     if encoding is not None:
         try:
             content = content.decode(encoding).encode()
@@ -79,6 +83,22 @@ def _is_utf8(content: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return True
+
+
+def _without_stray_bytes(name: str, content: bytes, notes: Notes) -> bytes | None:
+    """Mend UTF-8 into which a few Windows bytes were pasted; return None for any other text."""
+    text = content.decode(errors="surrogateescape")
+    characters = len(text) - len(text.encode("ascii", errors="ignore"))
+    strays = len(text) - len(text.encode(errors="ignore").decode())
+    if strays > characters / 4:
+        return None
+    row = text.count("\n", 0, next(_STRAY.finditer(text)).start()) + 1
+    notes.doubt(
+        "encoding", f"{name} is UTF-8 but for some bytes, from row {row} on, read as cp1252."
+    )
+    return _STRAY.sub(
+        lambda found: found[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
+    ).encode()
 
 
 def _code_page(name: str, content: bytes, notes: Notes) -> str:

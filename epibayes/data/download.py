@@ -1,18 +1,14 @@
 """Fetch a file from an address into the cache."""
 
 import hashlib
-import os
 import re
-import tempfile
 import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import platformdirs
-
 from epibayes.data import limits
 from epibayes.errors import DataError, OptionError
-from epibayes.files import replacing
+from epibayes.files import cache_folder, replacing
 from epibayes.text import terminal_text
 
 SILENCE_SECONDS = 30.0
@@ -51,12 +47,9 @@ def fetch(address: str, sha256: str | None = None) -> Path:
     if sha256 is not None and not re.fullmatch(r"[0-9a-fA-F]{64}", str(sha256)):
         raise OptionError(f"sha256 must be 64 hexadecimal digits, not {sha256!r}.")
     expected = sha256.lower() if sha256 else None
-    name = _cache_name(address, expected)
-    root = os.environ.get("EPIBAYES_CACHE") or platformdirs.user_cache_dir("epibayes")
-    folder = Path(root).expanduser() / "downloads"
-    if expected and _checksum(folder / name) == expected:
-        return folder / name
-    path = _writable(folder) / name
+    path = cache_folder("downloads") / _cache_name(address, expected)
+    if expected and _checksum(path) == expected:
+        return path
     with replacing(path) as scratch:
         _download(address, scratch)
         if expected and (found := _checksum(scratch)) != expected:
@@ -83,15 +76,6 @@ def _checksum(path: Path) -> str | None:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
         return None
-
-
-def _writable(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="epibayes-"))
-    return folder
 
 
 def _download(address: str, target: Path) -> None:

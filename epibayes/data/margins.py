@@ -107,6 +107,10 @@ def is_footnote(row: Row, kinds: Sequence[Kind]) -> bool:
     if any(resembles_date(cell) for cell, kind in pairs if kind == "date"):
         return False
     if kinds[0] in ("date", "number") and kind_of(row[0]) == "text":
+        # Below the codes 01 and 02, a full row that begins with US is one more region.
+        is_full = kinds[0] == "number" and all(kind_of(cell) == "number" for cell in values[1:])
+        if is_full and len(values) > 2 and not vocabulary.is_total(row[0]):
+            return False
         return not resembles_date(row[0])
     if any(map(SUPPRESSED_TEXT.fullmatch, values)):
         return False

@@ -239,3 +239,21 @@ def test_vintages(saved):
     ]
     one = read_vintages(path, as_of_column="as_of", where={"location": "01"})
     assert one[pd.Timestamp(2020, 3, 21)]["value"].tolist() == [6, 9]
+
+
+def test_named_region_below_numeric_codes_is_no_footnote(read):
+    frame = read("code,2020-03-01,2020-03-02\n01,1,2\n02,4,3\nUS,9,7\n", by="code")
+    assert frame.sum().to_dict() == {"01": 3, "02": 7, "US": 16}
+
+
+def test_no_break_space_does_not_split_a_region(read):
+    frame = read("date,state,n\n2020-03-01,New\xa0York,2\n2020-03-02,New York,1\n", by="state")
+    assert frame.to_dict("list") == {"New York": [2, 1]}
+
+
+def test_stray_byte_does_not_garble_the_other_names(read):
+    rows = [f"2020-03-0{day},Zürich,{9 - day}\n".encode() for day in range(1, 7)]
+    rows[2] = rows[2].decode().encode("cp1252")
+    with pytest.warns(EpibayesWarning, match="UTF-8 but for some bytes, from row 4"):
+        frame = read(b"date,city,cases\n" + b"".join(rows), by="city")
+    assert frame.to_dict("list") == {"Zürich": [8, 7, 6, 5, 4, 3]}
