@@ -63,14 +63,18 @@ def energy_fraction(energy: np.ndarray) -> np.ndarray:
     return np.asarray(az.bfmi(energy))
 
 
-def arviz_figure(kind: str, idata: Any, names: Sequence[str], size: tuple[float, float]) -> Any:
+def arviz_figure(kind: str, idata: Any, names: Sequence[str]) -> Any:
     """Return the Matplotlib figure of ArviZ's "trace", "rank", "pair" or "energy" plot."""
     import matplotlib.pyplot as plt
 
+    rows = len(names) if kind == "trace" and not _ARVIZ_1 else -(-len(names) // 2)
+    size = (9, {"pair": 1.3 * len(names) + 1.5, "energy": 3}.get(kind, 1.7 * rows + 0.4))
     options: dict[str, Any] = {} if kind == "energy" else {"var_names": list(names)}
     diverging = "diverging" in groups_of(idata).get("sample_stats", ())
     if _ARVIZ_1:
-        options.update(backend="matplotlib", figure_kwargs={"figsize": size, "layout": "constrained"})
+        options.update(
+            backend="matplotlib", figure_kwargs={"figsize": size, "layout": "constrained"}
+        )
         if kind in ("trace", "rank"):
             options["col_wrap"] = 2
         if kind == "pair":

@@ -71,3 +71,20 @@ def _private_temporary_folder() -> Path:
     if hasattr(os, "getuid") and (status.st_uid != user or status.st_mode & 0o077):
         return Path(tempfile.mkdtemp(prefix="epibayes-"))
     return folder
+
+
+def shelter_caches() -> None:
+    """Give PyTensor and ArviZ folders that they can write, where the home is read-only.
+
+    Without one, neither can be imported.
+    """
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111 (Path.home raises where there is none)
+    if os.access(home, os.W_OK) and home.is_dir():
+        return
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    if "compiledir" not in flags:
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={cache_folder('pytensor')}".strip(
+            ","
+        )
+    os.environ.setdefault("XDG_CACHE_HOME", str(cache_folder("libraries")))
+    os.environ.setdefault("MPLCONFIGDIR", str(cache_folder("matplotlib")))

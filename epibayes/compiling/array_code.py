@@ -141,7 +141,9 @@ def _indexer(code: Emitter, node: Apply, first: int, arrays: tuple[Array, ...]) 
             start = bound(entry.start, 0 if step > 0 else length - 1, length, step)
             stop = bound(entry.stop, length if step > 0 else -1, length, step)
             corner.append(start)
-            shape.append((stop - start + (step - (1 if step > 0 else -1))).quotient(step).maximum(0))
+            shape.append(
+                (stop - start + (step - (1 if step > 0 else -1))).quotient(step).maximum(0)
+            )
             strides.append(stride * step)
         return Array(code.address(array, corner), array.dtype, shape, strides)
 
@@ -155,11 +157,15 @@ def _sliced(code: Emitter, node: Apply, array: Array, *indices: Array) -> Output
 
 
 def _update(code: Emitter, node: Apply, target: Array, index: list[Any], value: Any) -> None:
-    code.put(target, index, value if node.op.set_instead_of_inc else code.get(target, index) + value)
+    code.put(
+        target, index, value if node.op.set_instead_of_inc else code.get(target, index) + value
+    )
 
 
 @_code_for("IncSubtensor")
-def _slice_updated(code: Emitter, node: Apply, array: Array, new: Array, *indices: Array) -> Outputs:
+def _slice_updated(
+    code: Emitter, node: Apply, array: Array, new: Array, *indices: Array
+) -> Outputs:
     if not (view := _indexer(code, node, 2, indices)):
         return None
     target = view(result := code.copy(array))
@@ -185,7 +191,11 @@ def _rows(code: Emitter, node: Apply, array: Array, *indices: Array) -> Outputs:
     if not _picks_rows(node, indices):
         return None
     shape = [*indices[0].shape, *array.shape[1:]]
-    return [code.filled(array.dtype, shape, lambda i: code.get(array, _picked(code, array, indices[0], i)))]
+    return [
+        code.filled(
+            array.dtype, shape, lambda i: code.get(array, _picked(code, array, indices[0], i))
+        )
+    ]
 
 
 @_code_for("AdvancedIncSubtensor", "AdvancedIncSubtensor1")
@@ -261,5 +271,7 @@ def _reduced(code: Emitter, node: Apply, array: Array) -> Outputs:
     spread = replace(result, strides=[strides.get(axis, 0) for axis in range(len(array.shape))])
     combine = SCALAR_CODE[type(op.scalar_op).__name__]
     with code.loops(array.shape) as index:
-        code.put(spread, index, combine(code.get(spread, index), code.get(array, index).as_dtype(dtype)))
+        code.put(
+            spread, index, combine(code.get(spread, index), code.get(array, index).as_dtype(dtype))
+        )
     return [result]

@@ -82,7 +82,9 @@ class CDensity:
         buffer = np.zeros(2 * size + 1)
         buffer[:size] = position
         start = buffer.ctypes.data
-        failed = self._function(size, start, start + 8 * size, start + 16 * size, self.table_address)
+        failed = self._function(
+            size, start, start + 8 * size, start + 16 * size, self.table_address
+        )
         return (-np.inf if failed else float(buffer[-1])), buffer[size:-1]
 
     def __call__(self, position: np.ndarray) -> float:
@@ -102,7 +104,10 @@ def _kernel_for(
     identity = (structure, len(free), gradient, pytensor.__version__, pm.__version__)
     if identity not in _kernels:
         _kernels[identity] = Kernel(
-            build, SIGNATURE, lambda: (identity, [sources(f"{__package__}.{name}") for name in _WRITERS]), c_interface=True
+            build,
+            SIGNATURE,
+            lambda: (identity, [sources(f"{__package__}.{name}") for name in _WRITERS]),
+            c_interface=True,
         )
     return _kernels[identity]
 
@@ -118,7 +123,9 @@ def _simplified(
         outputs += pytensor.grad(outputs[0], free, disconnected_inputs="ignore")
     graph = FunctionGraph([*free, *data], outputs, clone=True)
     mode = get_mode("NUMBA").including("local_check_parameter_to_ninf_switch")
-    mode.excluding("fusion", "inplace", "fuse_indexed_into_elemwise", "lazy_ifelse").optimizer.rewrite(graph)
+    mode.excluding(
+        "fusion", "inplace", "fuse_indexed_into_elemwise", "lazy_ifelse"
+    ).optimizer.rewrite(graph)
     return graph
 
 
@@ -142,7 +149,9 @@ def _entry_point(graph: FunctionGraph, free_count: int) -> Callable[..., int]:
 
         targets = [code.wrap(log_density.start, "float64", [])]
         for variable in graph.inputs[: len(graph.outputs) - 1]:
-            offset = builder.sub(*(builder.ptrtoint(a.start, INTEGER) for a in (inputs[variable], position)))
+            offset = builder.sub(
+                *(builder.ptrtoint(a.start, INTEGER) for a in (inputs[variable], position))
+            )
             targets.append(replace(inputs[variable], start=builder.gep(slopes.start, [offset])))
         for output, target in zip(graph.outputs, targets, strict=True):
             result = lowering.array(output)

@@ -76,7 +76,9 @@ class Emitter:
                 0
                 if isinstance(length, int) and length == 1
                 else self.number(
-                    stack.enter_context(cgutils.for_range(self.builder, self.number(length).value)).index
+                    stack.enter_context(
+                        cgutils.for_range(self.builder, self.number(length).value)
+                    ).index
                 )
                 for length in shape
             ]
@@ -111,7 +113,9 @@ class Emitter:
         stored.align = 8
         return self.wrap(stored, str(values.dtype), values.shape)
 
-    def filled(self, dtype: str, shape: Sequence[Any], element: Callable[[list[Any]], Any]) -> Array:
+    def filled(
+        self, dtype: str, shape: Sequence[Any], element: Callable[[list[Any]], Any]
+    ) -> Array:
         """Allocate an array and set each element from its index."""
         array = self.empty(dtype, shape)
         with self.loops(shape) as index:
@@ -141,7 +145,9 @@ class Emitter:
     def put(self, array: Array, index: Sequence[Any], value: Any) -> None:
         """Write an element."""
         kind, pointer = self._element(array, index)
-        self.context.pack_value(self.builder, kind, self.to_numba(self.number(value), kind), pointer)
+        self.context.pack_value(
+            self.builder, kind, self.to_numba(self.number(value), kind), pointer
+        )
 
     def to_numba(self, value: Number | Array, kind: Any) -> ir.Value:
         """Return a number or an array as Numba's functions take it."""

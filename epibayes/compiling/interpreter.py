@@ -13,6 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomGeneratorType
 
@@ -30,6 +31,9 @@ class Program:
         self._nodes = list(toposort(outputs, blockers=inputs))
         for node in self._nodes:
             node.op.prepare_node(node, None, None, "py")
+        # With a row for every draw, values that are kept past their last use fill the memory.
+        self._last_use = {item: node for node in self._nodes for item in node.inputs}
+        self._last_use.update(dict.fromkeys(self._outputs))
 
     def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
         """Evaluate the outputs. `rng` replaces the graph's own random generators."""
@@ -40,6 +44,9 @@ class Program:
                 results = _apply(node, [known[item] for item in node.inputs])
                 for output, result in zip(node.outputs, results, strict=True):
                     known.setdefault(output, result)
+                for item in node.inputs:
+                    if self._last_use[item] is node:
+                        known.pop(item, None)
         return [known[output] for output in self._outputs]
 
 
@@ -81,6 +88,18 @@ def evaluate(
     return Program(list(values), outputs)(*values.values(), rng=rng)
 
 
+def _without_checks(outputs: Sequence[Variable], inputs: list[Variable]) -> list[Variable]:
+    """Drop run-time checks, which draws have passed and which would run a row at a time."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs, blockers=inputs):
+        items = [new.get(item, item) for item in node.inputs]
+        if isinstance(node.op, CheckAndRaise):
+            new[node.outputs[0]] = items[0]
+        elif any(item in new for item in node.inputs):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(items).outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
 def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) -> list[np.ndarray]:
     """Evaluate `outputs` for every row of the arrays in `draws`; the results have those rows."""
     rows = len(next(iter(draws.values())))
@@ -89,7 +108,7 @@ def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) 
         for variable in draws
     }
     results = evaluate(
-        vectorize_graph(list(outputs), batched),
+        vectorize_graph(_without_checks(outputs, list(draws)), batched),
         {batched[v]: np.asarray(value, dtype=v.dtype) for v, value in draws.items()},
         rng,
     )

@@ -23,7 +23,9 @@ def _comparison(sign: str) -> Any:
         first, second = self.alike(other)
         on_floats = self.builder.fcmp_unordered if sign == "!=" else self.builder.fcmp_ordered
         emit = on_floats if first.is_float else self.builder.icmp_signed
-        return Number(self.builder, self.builder.zext(emit(sign, first.value, second.value), INTEGER))
+        return Number(
+            self.builder, self.builder.zext(emit(sign, first.value, second.value), INTEGER)
+        )
 
     return method
 
@@ -43,7 +45,9 @@ class Number:
 
     def as_float(self) -> "Number":
         """Convert to a double."""
-        return self if self.is_float else Number(self.builder, self.builder.sitofp(self.value, FLOAT))
+        return (
+            self if self.is_float else Number(self.builder, self.builder.sitofp(self.value, FLOAT))
+        )
 
     def as_dtype(self, dtype: str) -> "Number":
         """Convert as NumPy would, but keep 64 bits."""
@@ -58,7 +62,11 @@ class Number:
     def alike(self, other: Any) -> tuple["Number", "Number"]:
         """Return this and another number in their common type."""
         other = Number(self.builder, other)
-        return (self.as_float(), other.as_float()) if self.is_float or other.is_float else (self, other)
+        return (
+            (self.as_float(), other.as_float())
+            if self.is_float or other.is_float
+            else (self, other)
+        )
 
     @property
     def bit(self) -> ir.Value:

@@ -36,7 +36,9 @@ def _digamma(x: Number) -> Number:
     y = x + 8
     # The eight reciprocals in pairs, from the two ends inwards, which halves the divisions
     passed = (2 * x + 7) * sum(1 / ((x + i) * (x + (7 - i))) for i in range(4))
-    series = _polynomial(1 / (y * y), 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0)
+    series = _polynomial(
+        1 / (y * y), 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0
+    )
     return (x > 0).choose(y.call("log") - 0.5 / y - series - passed, math.nan)
 
 

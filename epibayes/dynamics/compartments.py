@@ -92,7 +92,9 @@ class Compartments:
         """The flows' names, in the order declared."""
         return tuple(flow.name for flow in self.flows)
 
-    def symbolic_rates(self, states: Sequence[Any], parameters: Sequence[Any], time: Any) -> list[Any]:
+    def symbolic_rates(
+        self, states: Sequence[Any], parameters: Sequence[Any], time: Any
+    ) -> list[Any]:
         """Return the per-capita rates in SymPy, in terms of the caller's symbols.
 
         `parameters` follows `self.parameters` and ends with one more for the population. The

@@ -79,7 +79,8 @@ def sirh(
     blueprint = Blueprint("SIRH", series, parameters, paper=_paper_sampler(parameters))
     blueprint.nuts.update(draws=2000, target_accept=0.95)
     blueprint.derived.update(
-        current_s="share susceptible on the last date", current_i="share infectious on the last date"
+        current_s="share susceptible on the last date",
+        current_i="share infectious on the last date",
     )
     with start_model(blueprint) as model:
         people = pm.Data("population", size)
@@ -142,7 +143,9 @@ def _declare_along_the_ridge(
     leaving = (1 + phi) * gamma
     # The rate of infection is growth + leaving, bent so that it stays positive while counts fall.
     infecting = as_data(max(growth, 0.0)) + leaving * pt.exp(as_data(min(growth, 0.0)) / leaving)
-    rise = infecting * pt.sum(as_data(in_level) * left) / mean_left - leaving * as_data(in_level.sum())
+    rise = infecting * pt.sum(as_data(in_level) * left) / mean_left - leaving * as_data(
+        in_level.sum()
+    )
 
     i = declare("I0", parameters["I0"], shift=pt.log(phi * gamma) + rise)
     s = declare("S0", parameters["S0"], below=1 - i)

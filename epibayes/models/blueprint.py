@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from epibayes import models
 from epibayes.data.counts import Counts
 from epibayes.errors import OptionError, check_choice
 from epibayes.models.parameters import Parameter
@@ -102,6 +104,21 @@ class Blueprint:
         Doubts about these data, each with its remedy. They enter the verdict.
     project : callable, optional
         Makes forecasts. Without it, the model is built again on a longer, blank series.
+    headlines : callable, optional
+        Takes the posterior and returns the main results as sentences.
+    checks : callable, optional
+        Takes the posterior and returns more `cautions`.
+    tables : dict
+        For each title, a function from the posterior to a frame for the report.
+    figures : list of str
+        Functions of ``epibayes.report``, as "module:function". Each takes the blueprint and the
+        posterior, and returns more sections for the report.
+    uninformed_from : date, optional
+        The first date on which the counts say next to nothing about the curves.
+    forecast : int
+        Intervals that a report looks ahead, unless told otherwise.
+    process : optional
+        The hidden process of a stochastic model, which takes particle methods.
     name, data, options
         The factory and what it was called with, from which the model can be built again.
     """
@@ -117,16 +134,37 @@ class Blueprint:
     notes: list[str] = field(default_factory=list)
     cautions: list[tuple[str, str]] = field(default_factory=list)
     project: Projector | None = None
+    headlines: Callable[[xr.Dataset], list[str]] | None = None
+    checks: Callable[[xr.Dataset], list[tuple[str, str]]] | None = None
+    tables: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = field(default_factory=dict)
+    figures: list[str] = field(default_factory=list)
+    uninformed_from: Any = None
+    forecast: int = 0
+    process: Any = None
     name: str = ""
     data: Any = None
     options: dict[str, Any] = field(default_factory=dict)
 
     def rebuild(self, counts: Any, **changes: Any) -> pm.Model:
         """Call the same factory on other counts, with the same options but for `changes`."""
-        return FACTORIES[self.name](counts, **{**self.options, **changes})
+        return factory_named(self.name)(counts, **{**self.options, **changes})
 
 
 FACTORIES: dict[str, Callable[..., pm.Model]] = {}
+SAVEABLE: dict[str, Any] = {}
+
+
+def factory_named(name: str) -> Callable[..., pm.Model]:
+    """Return a factory of the package's or of the user's own; hyphens count as underscores."""
+    name = name.replace("-", "_") if isinstance(name, str) else name
+    check_choice("model", name, dict.fromkeys((*models.__all__, *FACTORIES)))
+    return FACTORIES.get(name) or getattr(models, name)
+
+
+def saveable(kind: Any) -> Any:
+    """Let values of a class with ``to_dict`` and ``from_dict`` be among a saved fit's options."""
+    SAVEABLE[kind.__name__] = kind
+    return kind
 
 
 def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:
@@ -147,9 +185,11 @@ def factory(build: Callable[..., pm.Model]) -> Callable[..., pm.Model]:
 
     @functools.wraps(build)
     def recorded(counts: Any, **options: Any) -> pm.Model:
+        needed = [name for name, item in accepted.items() if item.default is item.empty]
+        if "population" in needed and options.get("population") is None:  # an example knows its
+            options["population"] = getattr(counts, "attrs", {}).get("population")
         for name in options:
             check_choice(f"option of {build.__name__}", name, accepted)
-        needed = [name for name, item in accepted.items() if item.default is item.empty]
         if missing := [name for name in needed if options.get(name) is None]:
             raise OptionError(f"{build.__name__} needs a value for {' and '.join(missing)}.")
         model = build(counts, **options)

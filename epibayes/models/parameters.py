@@ -72,7 +72,12 @@ def with_priors(defaults: Mapping[str, Parameter], priors: Priors | None) -> dic
 
 
 def declare(
-    name: str, parameter: Parameter, *, dims: str | None = None, below: Any = None, shift: Any = None
+    name: str,
+    parameter: Parameter,
+    *,
+    dims: str | None = None,
+    below: Any = None,
+    shift: Any = None,
 ) -> Any:
     """Add a parameter to the current model: a random variable, or data if it is fixed.
 
@@ -93,7 +98,9 @@ def declare(
         value = parameter.prior if dims is None else [parameter.prior] * len(model.coords[dims])
         return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
     variable = _distribution(parameter.prior, parameter, below, shape)
-    return model.register_rv(variable if shift is None else sheared(variable, shift), name, dims=dims)
+    return model.register_rv(
+        variable if shift is None else sheared(variable, shift), name, dims=dims
+    )
 
 
 def _distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> Any:

@@ -68,7 +68,10 @@ class Prior:
             raise OptionError(f"A {family} prior takes {', '.join(names)}, each once.")
         given = {
             name: check_number(f"{name} of a {family} prior", value)
-            for name, value in {**dict(zip(in_order, positional, strict=False)), **arguments}.items()
+            for name, value in {
+                **dict(zip(in_order, positional, strict=False)),
+                **arguments,
+            }.items()
             if not (name in _BOUNDS and value in (None, math.inf, -math.inf))
         }
         if family in ("Gamma", "Beta") and set(given) - set(_BOUNDS) == {"mu", "sigma"}:
@@ -115,6 +118,10 @@ class Prior:
                 f"The prior {self} is impossible for {name}, which lies between {lower:g} and "
                 f"{upper:g}: it puts no mass there."
             )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the arguments that build this value again."""
+        return {"family": self.family, **self.arguments}
 
     def __str__(self) -> str:
         return f"{self.family}({', '.join(f'{name}={value:.4g}' for name, value in self.items)})"

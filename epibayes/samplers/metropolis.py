@@ -95,7 +95,9 @@ class MetropolisHastings(BlockedStep):
         """Forget the last chain. PyMC calls this before each chain that it runs in turn."""
         self._chain, self.tune = None, True
 
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+    def step(
+        self, point: dict[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         """Run `thin` iterations from `point`."""
         values = self._model.value_vars
         position = np.concatenate([np.ravel(point[value.name]) for value in values]).astype(float)

@@ -66,7 +66,9 @@ class Space:
 
     def _in_coordinates(self, graphs: list[Any]) -> list[Any]:
         values = {**self.model.rvs_to_values, **self._values}
-        return replace_rvs_by_values(graphs, rvs_to_values=values, rvs_to_transforms=self._transforms)
+        return replace_rvs_by_values(
+            graphs, rvs_to_values=values, rvs_to_transforms=self._transforms
+        )
 
     @functools.cached_property
     def _log_density(self) -> Any:

@@ -1,8 +1,10 @@
 """Where chains begin."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+import threadpoolctl
 
 from epibayes.compiling.c_density import CDensity
 from epibayes.errors import SamplingError
@@ -32,13 +34,23 @@ def choose_starts(
     if searches is None:
         searches = SEARCHES if space.size <= MOST_PARAMETERS_TO_SEARCH else 0
     density = space.density(gradient=True)
-    modes = find_modes(density, _scattered(space, searches, rng), rng) if searches else []
+    modes = []
+    if searches:
+        scattered = _scattered(space, searches, rng)
+        with blas_threads().limit(limits=1):  # on tiny matrices, threads only wait for each other
+            modes = find_modes(density, scattered, rng)
     if not modes:
         positions = [near_initial_point(space, density, rng) for _ in range(chains)]
         return Starts(np.array(positions), [None] * chains, [])
     assigned = assign_chains(modes, chains)
     positions = [_around(mode, modes, density, rng) for mode in assigned]
     return Starts(np.array(positions), [mode.covariance for mode in assigned], modes)
+
+
+@functools.cache
+def blas_threads() -> threadpoolctl.ThreadpoolController:
+    """Return the handle on BLAS's threads, which is slow to make."""
+    return threadpoolctl.ThreadpoolController()
 
 
 def _scattered(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +61,9 @@ def _scattered(space: Space, count: int, rng: np.random.Generator) -> np.ndarray
     return np.vstack([space.initial_point, drawn])
 
 
-def _around(mode: Mode, modes: list[Mode], density: CDensity, rng: np.random.Generator) -> np.ndarray:
+def _around(
+    mode: Mode, modes: list[Mode], density: CDensity, rng: np.random.Generator
+) -> np.ndarray:
     """Draw a point wider than the posterior, so that R-hat can tell if chains fail to meet."""
     factor = np.linalg.cholesky(mode.covariance)
     for spread in 1.5 * 0.9 ** np.arange(60):

@@ -1,0 +1,120 @@
+"""What the priors alone imply, and where the posterior is at odds with them."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from epibayes.compiling.interpreter import evaluate_draws
+from epibayes.errors import OptionError
+from epibayes.fitting.recording import for_each_draw, labelled
+from epibayes.fitting.summary import entries
+from epibayes.models.blueprint import blueprint_of
+from epibayes.models.shear import unsheared
+from epibayes.report import fit_figures, panels
+from epibayes.report.page import Picture
+from epibayes.samplers.space import draw_prior
+
+PRIOR_DRAWS = 4000
+# A posterior median conflicts with a prior if it is both this far out in its tail and where its
+# density is this much below its top. Either alone is no surprise under a flat or a wide prior.
+_TAIL, _DENSITY_RATIO = 0.002, 0.01
+
+
+def prior_draws(
+    model: pm.Model, rng: np.random.Generator, count: int = PRIOR_DRAWS
+) -> xr.Dataset | None:
+    """Draw the free variables as one chain; None where a flat prior or a potential forbids it."""
+    if model.potentials and getattr(blueprint_of(model), "process", None) is None:
+        return None
+    try:
+        drawn = draw_prior(model, count, rng)
+    except NotImplementedError:
+        return None
+    return labelled(model, {name: values[None] for name, values in drawn.items()})
+
+
+def prior_predictive_pictures(
+    model: pm.Model, prior: xr.Dataset, rng: np.random.Generator
+) -> list[Picture]:
+    """Return a picture for each stream of the counts that the priors would give."""
+    streams = [s for s in model.blueprint.streams if s.predictive is not None]
+    if not streams or model.blueprint.process is not None:
+        return []
+    some = prior.isel(draw=slice(500))
+    try:
+        simulated = for_each_draw(model, [stream.predictive for stream in streams], some, rng)
+    except ValueError:  # NumPy refuses the NaN of a solve that failed on a wild draw
+        return []
+    return [
+        Picture(
+            functools.partial(fit_figures.draw_prior_predictive, stream=stream, simulated=values),
+            f"{stream.counts.name} against the prior predictive bands",
+        )
+        for stream, values in zip(streams, simulated, strict=True)
+    ]
+
+
+def plot_prior(model: pm.Model, *, seed: int | None = None) -> Any:
+    """Draw the counts against those that the priors alone would give, before any fitting.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From a factory, with proper priors.
+    seed : int, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The median and the 50% and 95% bands of the prior predictive counts.
+    """
+    rng = np.random.default_rng(seed)
+    prior = prior_draws(model, rng, 500) if blueprint_of(model) else None
+    pictures = [] if prior is None else prior_predictive_pictures(model, prior, rng)
+    if not pictures:
+        raise OptionError(
+            "Counts cannot be simulated from this model's priors: that needs a factory's model "
+            "without a hidden process, and priors that are proper and give finite counts."
+        )
+    return panels.grid([picture.content for picture in pictures])
+
+
+def conflicts(
+    model: pm.Model, prior: xr.Dataset, posterior: xr.Dataset
+) -> dict[str, tuple[float, ...]]:
+    """Find the entries whose posterior median the prior all but rules out.
+
+    Returns
+    -------
+    dict
+        For each, that median and the prior's central 95% interval.
+    """
+    found = {}
+    variables = [rv for rv in model.free_RVs if posterior[rv.name][0, 0].size <= 12]
+    medians = posterior[list(prior.data_vars)].median(("chain", "draw"))
+    for rv in variables:
+        draws, median = prior[rv.name].values[0], medians[rv.name].values
+        below = np.mean(draws < median, axis=0)
+        suspect = np.minimum(below, 1 - below) < _TAIL
+        if not suspect.any():
+            continue
+        # The other variables stay at their medians, as a prior may depend on them.
+        value = rv.type()
+        rows = {
+            other: medians[other.name].values[None] for other in model.free_RVs if other is not rv
+        }
+        log_prior = pm.logp(unsheared(rv), value, warn_rvs=False)
+        (heights,) = evaluate_draws(
+            [log_prior], {value: np.concatenate([median[None], draws]), **rows}
+        )
+        suspect = suspect & (heights[0] - np.nanmax(heights[1:], axis=0) < np.log(_DENSITY_RATIO))
+        listed = zip(
+            entries(prior, [rv.name]).items(), np.ravel(suspect), median.ravel(), strict=True
+        )
+        for (name, values), at_odds, middle in listed:
+            if at_odds:
+                found[name] = (float(middle), *np.quantile(values, [0.025, 0.975]).tolist())
+    return found

@@ -1,0 +1,375 @@
+"""`fit`, and the `Fit` that it returns."""
+
+import functools
+import importlib.metadata
+import secrets
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from epibayes import compat
+from epibayes.errors import EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.files import StrPath
+from epibayes.fitting import checks, forecasting, presenting, prior, saving
+from epibayes.fitting.recording import record
+from epibayes.fitting.sampling import check_settings, sample
+from epibayes.fitting.summary import entries, summarise
+from epibayes.fitting.verdict import Finding, Verdict
+from epibayes.models.blueprint import Blueprint, blueprint_of, factory_named
+from epibayes.report.page import Section
+from epibayes.version import __version__
+
+MOST_INTERVALS_AHEAD = 3660
+_LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
+# Each use of random numbers has a stream of its own under the fit's seed.
+_SAMPLING, _PREDICTING, _FORECASTING, _PRIOR = range(4)
+
+
+class Fit:
+    """A model with its posterior. `fit` and `load` make one.
+
+    Attributes
+    ----------
+    idata : xarray.DataTree, or arviz.InferenceData before ArviZ 1
+        The groups ``posterior``, ``sample_stats``, ``log_likelihood``, ``posterior_predictive``,
+        ``predictions`` (counts on every date, blank or not) and ``observed_data``.
+    sampler : str
+    seed : int
+        The one given, or else the one drawn, with which the fit can be repeated.
+    settings : dict
+        Those that the sampler ran with.
+    seconds : float
+        Spent in tuning and drawing.
+    """
+
+    def __init__(
+        self, groups: Mapping[str, xr.Dataset], about: dict[str, Any], model: pm.Model | None = None
+    ) -> None:
+        self.idata, self._about, self._model = compat.make_idata(groups), about, model
+        self.sampler, self.seed = about["sampler"], about["seed"]
+        self.settings, self.seconds = about["settings"], about["seconds"]
+        self._tables: dict[str, pd.DataFrame] = {}
+
+    @property
+    def model(self) -> pm.Model | None:
+        """The model. A loaded fit builds it again; it is None if no factory made it."""
+        if self._model is None and self._about["factory"]:
+            build = factory_named(self._about["factory"])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", EpibayesWarning)  # said when it was first built
+                self._model = build(self._about["data"], **self._about["options"])
+            self._model.blueprint.notes = list(self._about["notes"])
+        return self._model
+
+    @property
+    def blueprint(self) -> Blueprint | None:
+        """The factory's description of the model."""
+        return blueprint_of(self.model)
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `idata` as plain datasets, alike under every version of ArviZ."""
+        return compat.groups_of(self.idata)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws of every variable, by chain and draw."""
+        return self.groups["posterior"]
+
+    @property
+    def free_names(self) -> list[str]:
+        """The variables that were sampled."""
+        return list(self._about["free"])
+
+    @property
+    def modes(self) -> list[dict[str, Any]]:
+        """The modes found, heaviest first: ``log_mass``, ``share``, ``draws`` and ``values``."""
+        return list(self._about["modes"])
+
+    @functools.cached_property
+    def prior(self) -> xr.Dataset | None:
+        """Draws of the free variables from their priors; None if those are not proper."""
+        return None if self.model is None else prior.prior_draws(self.model, self._rng(_PRIOR))
+
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, purpose])
+
+    def summary(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Tabulate the posterior.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Any variables of the posterior. By default, the parameters and the main results.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number, such as ``rho``, ``beta[0]`` or ``R[2020-03-15]``, in its own
+            units, with the columns ``mean sd q2.5 q50 q97.5 ess_bulk ess_tail r_hat``.
+        """
+        names = [variables] if isinstance(variables, str) else variables or self._about["shown"]
+        posterior = self.posterior
+        for name in names:
+            check_choice("variable", name, posterior.data_vars)
+        if new := {name: entries(posterior, [name]) for name in names if name not in self._tables}:
+            table = summarise({key: v for part in new.values() for key, v in part.items()})
+            self._tables.update({name: table[table.index.isin(part)] for name, part in new.items()})
+        return pd.concat([self._tables[name] for name in names])
+
+    def diagnose(self) -> Verdict:
+        """Say whether to trust the fit and, if not, what to do.
+
+        Returns
+        -------
+        Verdict
+            It prints in plain words. ``.ok`` is True if every check passed, and ``.level`` is
+            "ok", "caution" or "fail".
+        """
+        if "findings" not in self._about:
+            self._about["findings"] = [tuple(finding) for finding in self._findings()]
+        return Verdict(tuple(Finding(*fields) for fields in self._about["findings"]))
+
+    def _findings(self) -> list[Finding]:
+        groups, blueprint = self.groups, self.blueprint
+        posterior, free = groups["posterior"], list(entries(self.posterior, self.free_names))
+        found = [
+            *checks.convergence(self.summary(), free, self.settings),
+            *checks.sampler_health(groups["sample_stats"], self.settings),
+            *checks.modes(self.modes),
+        ]
+        if blueprint is not None:
+            found += checks.coverage(blueprint.streams, groups.get("predictions"))
+            doubts = [
+                *blueprint.cautions,
+                *(blueprint.checks(posterior) if blueprint.checks else ()),
+            ]
+            found += [Finding("data", "caution", "model", *doubt) for doubt in doubts]
+        if self.prior is not None:
+            found += checks.prior_conflicts(prior.conflicts(self.model, self.prior, posterior))
+        return found
+
+    def project(self, intervals: int, *, seed: int | None = None) -> xr.Dataset:
+        """Do as `forecast` does, for every observed series and for curves such as the states."""
+        count = check_whole("The length of a forecast", intervals, 1, MOST_INTERVALS_AHEAD)
+        rng = (
+            self._rng(_FORECASTING)
+            if seed is None
+            else np.random.default_rng(check_whole("seed", seed, 0))
+        )
+        return forecasting.project(self.model, self.posterior, count, rng)
+
+    def forecast(
+        self, intervals: int, *, stream: str | None = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draw new counts for the intervals after the last date.
+
+        Parameters
+        ----------
+        intervals : int
+            How many, in the data's own step: days for daily counts, weeks for weekly ones.
+        stream : str, optional
+            Which observed series, where there are several; the first by default.
+        seed : int, optional
+            By default the fit's own, so that the same call gives the same draws.
+
+        Returns
+        -------
+        xarray.DataArray
+            Posterior predictive counts by ``chain``, ``draw`` and ``date``.
+        """
+        ahead = self.project(intervals, seed=seed)
+        names = [each.name for each in self.blueprint.streams] if self.blueprint else []
+        check_choice("stream", stream or names[0], names)
+        counts = ahead[stream or names[0]]
+        return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
+
+    def plot(self, kind: str = "fit", *, forecast: int = 0, later: pd.Series | None = None) -> Any:
+        """Draw the fit. Bands hold 50% and 95% of the draws.
+
+        Parameters
+        ----------
+        kind : {"fit", "counts", "curves", "priors", "trace", "rank", "pair", "energy"}
+            "fit" is "counts" (against their predictive bands) with "curves" (states, or R).
+            "priors" sets each prior against its posterior. The others are ArviZ's plots.
+        forecast : int
+            Intervals to look ahead.
+        later : pandas.Series, optional
+            Counts that came after the fitted ones, to draw over the forecast.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return presenting.figure(self, kind, forecast, later)
+
+    def report(
+        self,
+        path: StrPath = "report.html",
+        *,
+        forecast: int | None = None,
+        later: pd.Series | None = None,
+        title: str | None = None,
+        sections: Sequence[Section] = (),
+    ) -> Path:
+        """Write one HTML file that needs no network, and return its path.
+
+        Parameters
+        ----------
+        path : path
+        forecast : int, optional
+            Intervals to look ahead; by default, a number that suits the model. 0 is none.
+        later : pandas.Series, optional
+            Counts that came after the fitted ones, to draw over the forecast.
+        title : str, optional
+        sections : list of epibayes.report.page.Section
+            More to show, after the parameters.
+        """
+        return presenting.write_report(self, path, forecast, later, title, sections)
+
+    def refit(self, counts: Any, **changes: Any) -> "Fit":
+        """Fit the same model to other counts, of any length, with nothing to compile.
+
+        Parameters
+        ----------
+        counts : pandas.Series or sequence
+        **changes
+            Options of the factory (such as ``population`` or ``priors``) or of `fit`. The rest,
+            the seed included, stay as they were.
+        """
+        if self.blueprint is None:
+            raise OptionError("refit needs a model from one of the factories in epibayes.models.")
+        options = {name: changes.pop(name) for name in self.blueprint.options if name in changes}
+        same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
+        return fit(self.blueprint.rebuild(counts, **options), **{**same, **changes})
+
+    def save(self, path: StrPath) -> Path:
+        """Write one NetCDF file, atomically, which `load` and ArviZ open; return its path."""
+        self.diagnose()
+        return saving.write_fit(path, self.groups, self._about)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {' '.join(presenting.describe(self))} {self.diagnose().headline}>"
+
+    def _repr_html_(self) -> str:
+        return presenting.notebook_html(self)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {"epibayes": __version__, **{n: importlib.metadata.version(n) for n in _LIBRARIES}}
+
+
+def fit(
+    model: pm.Model,
+    sampler: str | None = None,
+    *,
+    seed: int | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
+    thin: int | None = None,
+    searches: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+    **more: Any,
+) -> Fit:
+    """Sample a model's posterior. A setting that is left out takes a value that suits the model.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From a factory in `epibayes.models`, or any model of continuous variables.
+    sampler : {"nuts", "metropolis", "paper"}, optional
+        NUTS (the default), adaptive Metropolis-Hastings, or the proposals and run length of the
+        model's own paper. A stochastic model takes particle Metropolis-Hastings.
+    seed : int, optional
+        It fixes every draw, whatever the number of cores.
+    draws, tune, chains : int, optional
+        Draws kept in each chain, draws dropped before them, and chains.
+    target_accept : float, optional
+        For NUTS. Nearer to 1 means shorter steps and fewer divergences.
+    thin : int, optional
+        For Metropolis-Hastings: iterations for each draw.
+    searches : int, optional
+        Prior draws from which to climb to the posterior's modes; 0 skips the search. By default
+        48 for a model of up to 12 numbers, and none for a larger one.
+    cores : int, optional
+        Chains to run at once.
+    progress : bool
+        Show a progress bar in a terminal or a notebook.
+    **more
+        ``low_rank`` (bool) for NUTS's mass matrix; ``particles`` for a stochastic model.
+
+    Returns
+    -------
+    Fit
+    """
+    if not isinstance(model, pm.Model):
+        raise OptionError(
+            f"fit takes a model, such as models.sirh(counts, population=...), not a {type(model).__name__}."
+        )
+    if not model.free_RVs:
+        raise OptionError("Every parameter is held fixed, so there is nothing to fit.")
+    seed = secrets.randbits(31) if seed is None else check_whole("seed", seed, 0)
+    cores = None if cores is None else check_whole("cores", cores)
+    lengths = {"draws": draws, "tune": tune, "chains": chains, "thin": thin, "searches": searches}
+    given = check_settings({**lengths, "target_accept": target_accept, **more})
+    blueprint, run = blueprint_of(model), sample
+    if blueprint is not None and blueprint.process is not None:
+        from epibayes.fitting.stochastic import sample_stochastic as run
+
+        sampler = sampler or "metropolis"
+    sampler = sampler or "nuts"
+    sampled = run(model, sampler, given, np.random.default_rng([seed, _SAMPLING]), cores, progress)
+    groups = record(model, sampled, np.random.default_rng([seed, _PREDICTING]))
+
+    free = [rv.name for rv in model.free_RVs]
+    named = (*blueprint.parameters, *free, *blueprint.derived) if blueprint else groups["posterior"]
+    about = {
+        "factory": blueprint and blueprint.name,
+        "data": blueprint and blueprint.data,
+        "options": blueprint and blueprint.options,
+        "notes": blueprint and list(blueprint.notes),
+        "sampler": sampler,
+        "seed": seed,
+        "given": given,
+        "settings": sampled.settings,
+        "seconds": sampled.seconds,
+        "modes": sampled.modes,
+        "free": free,
+        "shown": [name for name in dict.fromkeys(named) if name in groups["posterior"]],
+        "versions": _versions(),
+    }
+    result = Fit(groups, about, model)
+    _warn_if_failed(result)
+    return result
+
+
+def _warn_if_failed(result: Fit) -> None:
+    """Make the quick checks at once, so that a failure is not missed by one who never asks."""
+    free = entries(result.posterior, result.free_names)
+    some = {name: free[name] for name in list(free)[:: 1 + len(free) // 12]}
+    found = (
+        *checks.convergence(summarise(some), list(some), result.settings),
+        *checks.sampler_health(result.groups["sample_stats"], result.settings),
+        *checks.modes(result.modes),
+    )
+    if failed := [finding.text for finding in found if finding.level == "fail"]:
+        message = f"Do not trust this fit. {failed[0]} diagnose() says more."
+        warnings.warn(message, EpibayesWarning, stacklevel=3)
+
+
+def load(path: StrPath) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing is unpickled."""
+    return Fit(*saving.read_fit(path))

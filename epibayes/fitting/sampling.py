@@ -1,0 +1,179 @@
+"""From a model and settings to draws: the choice among the samplers, and their defaults."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.vartypes import continuous_types
+
+from epibayes.errors import OptionError, check_choice, check_number, check_whole
+from epibayes.models.blueprint import PaperSampler, blueprint_of
+from epibayes.progress import progress_bar
+from epibayes.samplers import modes as mode_search
+from epibayes.samplers import proposals
+from epibayes.samplers.chain import Chain, plan_sweep, run_chains
+from epibayes.samplers.nuts import available_cores, sample_nuts
+from epibayes.samplers.space import Space
+from epibayes.samplers.starts import Starts, blas_threads, choose_starts
+
+SAMPLERS = ("nuts", "metropolis", "paper")
+_LEAST = {"draws": 4, "tune": 0, "chains": 1, "thin": 1, "searches": 0}
+_NUTS = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "low_rank": True}
+
+
+@dataclass
+class Sampled:
+    """What a sampler gives back.
+
+    Attributes
+    ----------
+    draws, statistics : dict
+        Each free variable on its own scale, and the sampler's statistics, by chain and draw.
+    settings : dict
+        Every setting that was used, with ``method``: the sampler that ran.
+    seconds : float
+        Spent in tuning and drawing, without compiling.
+    modes : list of dict
+        For each mode found: its ``log_mass`` relative to the heaviest, its ``share`` of the
+        mass, the share of the ``draws`` that lie in it, and the ``values`` at its summit.
+    groups : dict
+        ArviZ groups, as datasets, whose variables replace or add to those that the model's graph
+        gives. A stochastic model has its ``predictions`` and hidden states here.
+    """
+
+    draws: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    seconds: float
+    modes: list[dict[str, Any]] = field(default_factory=list)
+    groups: dict[str, Any] = field(default_factory=dict)
+
+
+def check_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Check the settings that every sampler understands, and drop those that are None."""
+    checked = {name: value for name, value in given.items() if value is not None}
+    for name in _LEAST.keys() & checked.keys():
+        checked[name] = check_whole(name, checked[name], _LEAST[name])
+    if "target_accept" in checked:
+        checked["target_accept"] = check_number(
+            "target_accept", checked["target_accept"], 0.05, 0.9999
+        )
+    return checked
+
+
+def method_of(model: pm.Model, sampler: str) -> str:
+    """Return the sampler that runs: a paper that names no proposal of its own gets NUTS."""
+    check_choice("sampler", sampler, SAMPLERS)
+    paper = getattr(blueprint_of(model), "paper", None)
+    if sampler == "paper" and paper is None:
+        raise OptionError('No paper gives a sampler for this model. Use "nuts" or "metropolis".')
+    return paper if sampler == "paper" and isinstance(paper, str) else sampler
+
+
+def sample(
+    model: pm.Model,
+    sampler: str,
+    given: dict[str, Any],
+    rng: np.random.Generator,
+    cores: int | None,
+    progress: bool,
+) -> Sampled:
+    """Compile the model if need be, look for its modes, and run the chains."""
+    method, blueprint = method_of(model, sampler), blueprint_of(model)
+    for name in given:
+        check_choice("setting of fit", name, (*_NUTS, *_LEAST))
+    if discrete := [rv.name for rv in model.free_RVs if rv.dtype not in continuous_types]:
+        raise OptionError(
+            f"fit takes continuous variables, and {discrete[0]} is not: use pm.sample."
+        )
+    space = Space(model)
+    paper: Any = blueprint and blueprint.paper
+    if method == "nuts":
+        settings = {**_NUTS, **(blueprint.nuts if blueprint else {})}
+    elif method == "metropolis":
+        settings = {
+            "draws": 1000,
+            "tune": 500,
+            "chains": 4,
+            "thin": int(np.clip(20 * space.size, 50, 200)),
+        }
+    else:
+        settings = _paper_settings(paper, given)
+    settings = {name: given.get(name, default) for name, default in settings.items()}
+    if method == "nuts" and settings["tune"] < 10:
+        raise OptionError("NUTS needs a tune of at least 10.")
+
+    with progress_bar("Compiling, and looking for modes", progress):
+        starts = choose_starts(space, settings["chains"], rng, given.get("searches"))
+        moved = Space(model, natural=paper.moves) if method == "paper" else space
+        if method == "paper":
+            chains = _paper_chains(moved, paper, starts, space, rng.spawn(settings["chains"]))
+        elif method == "metropolis":
+            plan = plan_sweep(space, space.slices, {}, proposals.AdaptiveWalk(), False)
+            begun = zip(
+                starts.positions, rng.spawn(settings["chains"]), starts.covariances, strict=True
+            )
+            chains = [Chain(space.density(gradient=False), plan, *start) for start in begun]
+
+    run = {name: value for name, value in settings.items() if name != "chains"}
+    began = time.perf_counter()
+    with progress_bar(f"Sampling ({sampler})", progress) as advance, blas_threads().limit(limits=1):
+        run.update(cores=cores or available_cores(), advance=advance)
+        if method == "nuts":
+            positions, statistics = sample_nuts(space.density(True), starts.positions, rng, **run)
+        else:
+            positions, statistics = run_chains(chains, **run)
+    seconds = time.perf_counter() - began
+
+    rows = positions.reshape(-1, space.size)
+    draws = moved.to_natural(rows)
+    modes = _describe_modes(
+        space, starts.modes, rows if moved is space else space.from_natural(draws)
+    )
+    draws = {name: v.reshape(*positions.shape[:2], *v.shape[1:]) for name, v in draws.items()}
+    return Sampled(draws, statistics, {"method": method, **settings}, seconds, modes)
+
+
+def _paper_settings(paper: PaperSampler, given: dict[str, Any]) -> dict[str, Any]:
+    thin = given.get("thin", paper.thin)
+    draws = given.get("draws", max(4, round(paper.iterations * (1 - paper.dropped) / thin)))
+    tune = round(draws * paper.dropped / (1 - paper.dropped))
+    return {"draws": draws, "tune": tune, "chains": paper.chains, "thin": thin}
+
+
+def _paper_chains(
+    moved: Space, paper: PaperSampler, starts: Starts, space: Space, rngs: list[np.random.Generator]
+) -> list[Chain]:
+    moves = {
+        name: getattr(proposals, kind)(*settings)
+        for name, (kind, settings) in paper.moves.items()
+        if name in moved.slices
+    }
+    plan = plan_sweep(moved, moved.slices, moves, proposals.AdaptiveWalk(), paper.one_at_a_time)
+    parameters, start = moved.model.blueprint.parameters, moved.initial_point.copy()
+    for name in moves:
+        start[moved.slices[name]] = paper.start.get(name, parameters[name].typical)
+    density = moved.density(gradient=False)
+    if not np.isfinite(density(start)):  # the paper's start suits the paper's data
+        start = space.converter(moved)(starts.positions[0])
+    return [Chain(density, plan, start, rng) for rng in rngs]
+
+
+def _describe_modes(
+    space: Space, modes: list[mode_search.Mode], rows: np.ndarray
+) -> list[dict[str, Any]]:
+    if not modes:
+        return []
+    summits = space.to_natural(np.array([mode.position for mode in modes]))
+    homes, shares = mode_search.nearest(modes, rows), mode_search.shares(modes)
+    return [
+        {
+            "log_mass": float(mode.log_mass - modes[0].log_mass),
+            "share": float(shares[index]),
+            "draws": float(np.mean(homes == index)),
+            "values": {name: values[index].tolist() for name, values in summits.items()},
+        }
+        for index, mode in enumerate(modes)
+    ]

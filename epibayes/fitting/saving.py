@@ -1,0 +1,90 @@
+"""A fit as one NetCDF file. docs/saved-format.md describes it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epibayes import tagged_json
+from epibayes.dynamics.compartments import Compartments
+from epibayes.errors import DataError, EpibayesError, OptionError
+from epibayes.files import StrPath, replacing
+from epibayes.models.blueprint import SAVEABLE
+from epibayes.models.priors import Prior
+
+FORMAT_VERSION = 1
+_BUILT_IN: dict[str, Any] = {"Prior": Prior, "Compartments": Compartments}
+
+
+def _spell_out(value: Any) -> Any:
+    kind = type(value).__name__
+    if isinstance(value, range | set | frozenset):
+        kind, parts = "list", list(value)
+    elif isinstance(value, Path):
+        kind, parts = "str", str(value)
+    elif kind in _BUILT_IN or kind in SAVEABLE:
+        parts = value.to_dict()
+    else:
+        raise OptionError(f"A fit cannot be saved with a {kind} among its model's options.")
+    return tagged_json.encode([kind, parts], _spell_out)
+
+
+def _build(spelt: list[Any]) -> Any:
+    kind, parts = spelt
+    if kind in _BUILT_IN:
+        return _BUILT_IN[kind](**parts)
+    return parts if kind in ("list", "str") else SAVEABLE[kind].from_dict(parts)
+
+
+def _checksum(groups: Mapping[str, xr.Dataset], record: str) -> str:
+    """Hash the numbers, since HDF5 does not notice when one of them is changed."""
+    digest = hashlib.sha256(record.encode())
+    for _, group in sorted(groups.items()):
+        for name in sorted(group.data_vars):
+            digest.update(np.ascontiguousarray(group[name].values, dtype="<f8"))
+    return digest.hexdigest()
+
+
+def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> Path:
+    """Write ArviZ's groups, with all else as JSON among the file's attributes."""
+    text = json.dumps(tagged_json.encode(record, _spell_out))
+    attributes = {
+        "epibayes_format": FORMAT_VERSION,
+        "epibayes_record": text,
+        "epibayes_groups": " ".join(groups),
+        "epibayes_sha256": _checksum(groups, text),
+    }
+    with replacing(path) as scratch:
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+        tree.to_netcdf(scratch, engine="h5netcdf")
+    return Path(path).expanduser()
+
+
+def read_fit(path: StrPath) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Read what `write_fit` wrote, whole, and close the file."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise DataError(f"There is no saved fit at {file}.")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf") as tree:
+            attributes = dict(tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        if "epibayes_format" not in attributes:
+            raise DataError(f"{file} is a NetCDF file, but not one that Fit.save wrote.")
+        if attributes["epibayes_format"] > FORMAT_VERSION:
+            raise DataError(
+                f"{file} has format version {attributes['epibayes_format']}, and this epibayes "
+                f"reads up to {FORMAT_VERSION}. Upgrade epibayes."
+            )
+        ours = {name: groups[name] for name in attributes["epibayes_groups"].split()}
+        if _checksum(ours, text := attributes["epibayes_record"]) != attributes["epibayes_sha256"]:
+            raise ValueError("its checksum does not match")
+        return groups, tagged_json.decode(json.loads(text), _build)
+    except EpibayesError:
+        raise
+    except Exception as error:  # HDF5 raises all kinds, depending on where the damage is
+        raise DataError(f"{file} is damaged, or is not a saved fit: {error}") from error

@@ -1,0 +1,97 @@
+"""Whether to trust a fit, in plain words."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from epibayes.report.page import Callout, fragment
+from epibayes.text import terminal_text
+
+LEVELS = ("ok", "caution", "fail")
+
+
+class Finding(NamedTuple):
+    """One check's result.
+
+    Attributes
+    ----------
+    check : str
+        Its name, such as "r_hat" or "coverage".
+    level : {"ok", "caution", "fail"}
+    about : {"sampler", "model"}
+        Whether it bears on the draws, or on how well the model suits the data.
+    text, remedy : str
+    """
+
+    check: str
+    level: str
+    about: str
+    text: str
+    remedy: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The findings on a fit. ``print`` gives them in words.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        Every check that was made, those that passed included.
+    """
+
+    findings: tuple[Finding, ...]
+
+    def level_of(self, about: str | None = None) -> str:
+        """Return the worst level among the findings on the "sampler", the "model", or both."""
+        levels = (f.level for f in self.findings if about in (None, f.about))
+        return max(levels, key=LEVELS.index, default="ok")
+
+    @property
+    def level(self) -> str:
+        """The worst level: "ok", "caution" or "fail"."""
+        return self.level_of()
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return self.level == "ok"
+
+    @property
+    def problems(self) -> list[Finding]:
+        """The findings that did not pass, worst first."""
+        failed = (finding for finding in self.findings if finding.level != "ok")
+        return sorted(failed, key=lambda finding: -LEVELS.index(finding.level))
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one sentence."""
+        sampler, model = self.level_of("sampler"), self.level_of("model")
+        if sampler == "fail":
+            return "Do not trust this fit: the draws do not represent the posterior."
+        if model == "fail":
+            return "Do not trust this fit: the model does not describe these counts."
+        if sampler == "caution":
+            return "Use with care: the sampling leaves some doubt."
+        if model == "caution":
+            return "Use with care: the sampler converged, but the model or the data raise doubts."
+        return "No problem found: the sampler converged, and every check passed."
+
+    def callout(self) -> Callout:
+        """Return the headline and the problems as a part of a page."""
+        return Callout(self.level, self.headline, [(f.text, f.remedy) for f in self.problems])
+
+    @property
+    def passed(self) -> list[str]:
+        """What the checks that passed found."""
+        return [finding.text for finding in self.findings if finding.level == "ok"]
+
+    def __str__(self) -> str:
+        items = [*(f"{f.level.upper()}: {f.text} {f.remedy}" for f in self.problems), *self.passed]
+        lines = (textwrap.fill(i, 100, initial_indent="- ", subsequent_indent="  ") for i in items)
+        return terminal_text("\n".join([self.headline, *lines]))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return fragment([self.callout(), self.passed])

@@ -1,0 +1,177 @@
+"""Drawings of one fit: counts against predictions, curves over time, prior against posterior."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from epibayes import compat
+from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream
+from epibayes.report import panels
+from epibayes.report.page import Picture
+from epibayes.report.panels import COLOURS
+from epibayes.text import plot_text
+
+MOST_IN_ARVIZ_PLOTS = 6
+
+
+def _dates(values: xr.DataArray) -> pd.Index:
+    return values.indexes[values.dims[-1]]
+
+
+def _frame_stream(axes: Any, stream: Stream, title: str) -> None:
+    counts = stream.counts
+    panels.points(axes, counts.dates, counts.values)
+    unit = "running total" if stream.cumulative else f"count per {counts.interval}"
+    panels.name_axes(axes, f"{counts.name}: {title}", unit)
+    panels.date_axis(axes, counts.dates)
+    axes.legend()
+
+
+def draw_stream(
+    axes: Any,
+    stream: Stream,
+    predicted: xr.DataArray,
+    ahead: xr.DataArray | None = None,
+    later: pd.Series | None = None,
+) -> None:
+    """Draw counts against their predictive bands, with a forecast and what came `later`."""
+    panels.bands(axes, _dates(predicted), predicted.values, label="fitted")
+    if ahead is not None:
+        values, dates = ahead.values, _dates(ahead)
+        if stream.cumulative:
+            values = stream.counts.values[stream.counts.observed[-1]] + values.cumsum(axis=-1)
+        # The forecast begins at the last fitted date, so that even one interval has a width.
+        joined = np.concatenate([predicted.values[..., -1:], values], axis=-1)
+        panels.bands(axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], "forecast")
+        if later is not None and not stream.cumulative and later.index.isin(dates).any():
+            panels.points(axes, dates, later.reindex(dates).to_numpy(), "not fitted", hollow=True)
+    if stream.cumulative or axes.get_ylim()[1] > 25 * np.nanmax(stream.counts.values):
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set_ylim(bottom=0)
+    _frame_stream(axes, stream, "fit" if ahead is None else "fit and forecast")
+
+
+def draw_prior_predictive(axes: Any, stream: Stream, simulated: np.ndarray) -> None:
+    """Draw counts against those that the priors alone would give."""
+    panels.bands(axes, stream.counts.dates, np.maximum(simulated, 0), COLOURS[6], "prior")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set_ylim(0, 3 * max(axes.dataLim.y1, np.nanmax(stream.counts.values)))
+    _frame_stream(axes, stream, "before fitting")
+
+
+def stream_pictures(
+    blueprint: Blueprint, predictions: xr.Dataset, ahead: xr.Dataset | None, later: Any = None
+) -> list[Picture]:
+    """Return a picture of each observed series, and one more of it with its forecast."""
+    return [
+        Picture(
+            functools.partial(
+                draw_stream, stream=stream, predicted=predictions[stream.name], **more
+            ),
+            f"{stream.counts.name} against the model's predictive bands",
+        )
+        for stream in blueprint.streams
+        for more in ([{}] if ahead is None else [{}, {"ahead": ahead[stream.name], "later": later}])
+    ]
+
+
+def draw_curve(
+    axes: Any, curve: Curve, title: str, values: Mapping[str, xr.DataArray], blueprint: Blueprint
+) -> None:
+    """Draw variables over time, and mark where the data end or cease to inform them."""
+    several = len(values) > 1
+    for index, (name, draws) in enumerate(values.items()):
+        dates, colour = _dates(draws), COLOURS[index % len(COLOURS)]
+        levels = (0.95,) if several else (0.95, 0.5)
+        panels.bands(axes, dates, draws.values, colour, name if several else None, levels)
+    if curve.reference is not None:
+        axes.axhline(curve.reference, color="black", linewidth=0.7)
+    if curve.log_scale and curve.unit == "people":
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+        axes.set_ylim(0, 3 * axes.dataLim.y1)
+    elif curve.log_scale:
+        axes.set_yscale("log")
+    last = blueprint.counts.dates[-1]
+    if blueprint.uninformed_from is not None:
+        shade = {"color": "grey", "alpha": 0.15, "linewidth": 0}
+        axes.axvspan(blueprint.uninformed_from, last, label="the counts say little", **shade)
+    if dates[-1] > last:
+        axes.axvline(last, color="black", linewidth=0.7, linestyle=":", label="last count")
+    panels.name_axes(axes, title, curve.unit)
+    panels.date_axis(axes, dates)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(ncols=1 + len(values) // 5)
+
+
+def curve_pictures(
+    blueprint: Blueprint, posterior: xr.Dataset, ahead: xr.Dataset | None
+) -> list[Picture]:
+    """Return a picture of each curve; a curve with a further dimension gets one for each entry."""
+    pictures = []
+    for curve in blueprint.curves:
+        values = {name: posterior[name] for name in curve.variables if name in posterior}
+        if ahead is not None and all(name in ahead for name in values):
+            values = {
+                name: xr.concat([draws, ahead[name]], draws.dims[-1])
+                for name, draws in values.items()
+            }
+        for title, part in _split(curve.title, values):
+            drawing = functools.partial(
+                draw_curve, curve=curve, title=title, values=part, blueprint=blueprint
+            )
+            pictures.append(Picture(drawing, f"{title} over time"))
+    return pictures
+
+
+def _split(title: str, values: dict[str, xr.DataArray]) -> Iterator[tuple[str, dict[str, Any]]]:
+    for first in list(values.values())[:1]:
+        if first.ndim == 3:
+            yield title, values
+            return
+        for entry in first.indexes[dim := first.dims[2]]:
+            yield f"{entry}: {title}", {name: v.sel({dim: entry}) for name, v in values.items()}
+
+
+def draw_prior_and_posterior(
+    axes: Any, name: str, meaning: str, prior: Any, posterior: Any
+) -> None:
+    """Draw how the data moved one parameter."""
+    log = panels.wants_log_scale(posterior, *([] if prior is None else [prior]))
+    if prior is not None:
+        panels.density(
+            axes, prior, log=log, fill=False, color=COLOURS[6], linestyle="--", label="prior"
+        )
+    panels.density(axes, posterior, log=log, color=COLOURS[0], label="posterior")
+    panels.name_density(axes, name, meaning)
+
+
+def arviz_plot(
+    kind: str, groups: Mapping[str, xr.Dataset], entries: Mapping[str, np.ndarray]
+) -> Figure:
+    """Return ArviZ's "trace", "rank", "pair" or "energy" plot of entries by chain and draw."""
+    shown = dict(list(entries.items())[:MOST_IN_ARVIZ_PLOTS])
+    statistics = groups["sample_stats"]
+    posterior = xr.Dataset(
+        {plot_text(name): (("chain", "draw"), values) for name, values in shown.items()},
+        coords={dim: statistics[dim] for dim in ("chain", "draw")},
+    )
+    parts = {"posterior": posterior, "sample_stats": statistics}
+    if kind in ("trace", "pair"):  # more points than this only hide each other
+        kept = np.arange(posterior.sizes["draw"]) % max(1, posterior.sizes["draw"] // 500) == 0
+        if "diverging" in statistics:
+            kept |= statistics["diverging"].values.any(axis=0)
+        parts = {name: part.isel(draw=kept) for name, part in parts.items()}
+    names: Sequence[str] = list(posterior.data_vars)
+    with matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}):
+        return compat.arviz_figure(kind, compat.make_idata(parts), names)
+
+
+def is_over_time(values: xr.DataArray) -> bool:
+    """Whether a variable has a value for each date."""
+    return any(str(dim).endswith(DATE) for dim in values.dims)

@@ -1,0 +1,174 @@
+"""The look that all figures share. A drawing is a function that fills one Matplotlib axes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib import dates as mdates
+from matplotlib import ticker
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from epibayes.text import plot_text
+
+Drawing = Callable[[Any], None]
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#332288")
+PANEL_INCHES = (4.6, 3.1)
+STYLE = {
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.7,
+    "legend.edgecolor": "none",
+    "text.usetex": False,
+}
+
+
+def grid(drawings: Sequence[Drawing], columns: int = 2, *, shown: bool = True) -> Figure:
+    """Return a figure with one panel for each drawing.
+
+    A figure that is `shown` belongs to pyplot, so that ``plt.show()`` finds it.
+    """
+    columns = min(columns, len(drawings))
+    rows = math.ceil(len(drawings) / columns)
+    scale = 1.5 if shown and len(drawings) == 1 else 1
+    size = (PANEL_INCHES[0] * columns * scale, PANEL_INCHES[1] * rows * scale**0.6)
+    with matplotlib.rc_context(STYLE):
+        figure = _pyplot().figure(figsize=size) if shown else Figure(figsize=size)
+        figure.set_layout_engine("constrained")
+        for place, drawing in enumerate(drawings, start=1):
+            drawing(figure.add_subplot(rows, columns, place))
+    return show_once(figure) if shown else figure
+
+
+def _pyplot() -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt
+
+
+def show_once(figure: Figure) -> Figure:
+    """Keep a notebook from drawing a figure twice: as the cell's value, and when the cell ends."""
+    if "inline" in matplotlib.get_backend():
+        _pyplot().close(figure)
+    return figure
+
+
+def _tick_text(value: float, _: Any) -> str:
+    for size, suffix in ((1e9, "bn"), (1e6, "m")):
+        if abs(value) >= size:
+            return f"{value / size:.6g}{suffix}"
+    return f"{value:,.7g}"
+
+
+def name_axes(axes: Any, title: object, unit: object = "") -> None:
+    """Set the title and the vertical unit, which may hold users' text. Call it after any scale."""
+    text = str(title)
+    axes.set_title(plot_text(text if len(text) <= 56 else f"{text[:55]}…"))
+    axes.set_ylabel(plot_text(str(unit)[:40]))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def date_axis(axes: Any, dates: pd.Index) -> None:
+    """Label the horizontal axis with calendar dates, or with whole numbers."""
+    if isinstance(dates, pd.DatetimeIndex):
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+        at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+        offsets = ["", "%Y", "%Y", "%Y", "%Y", "%Y"]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(
+            mdates.ConciseDateFormatter(locator, None, formats, offsets, at_zero)
+        )
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        axes.set_xlabel("day or interval number")
+
+
+def bands(
+    axes: Any,
+    dates: Any,
+    draws: np.ndarray,
+    colour: str = COLOURS[0],
+    label: str | None = None,
+    levels: Sequence[float] = (0.95, 0.5),
+) -> None:
+    """Draw the median and central intervals of `draws`, whose last axis follows `dates`."""
+    rows = np.reshape(draws, (-1, len(dates)))
+    rows = rows[:: max(1, len(rows) // 2000)]
+    rows = rows[np.isfinite(rows[:, np.isfinite(rows).any(axis=0)]).all(axis=1)]  # failed solves
+    if not len(rows):
+        return
+    tails = [(1 - level) / 2 for level in levels]
+    median, *edges = np.quantile(rows, [0.5, *tails, *(1 - tail for tail in tails)], axis=0)
+    for lower, upper in zip(edges[: len(levels)], edges[len(levels) :], strict=True):
+        axes.fill_between(dates, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    axes.plot(dates, median, color=colour, linewidth=1.5, label=label and plot_text(label))
+
+
+def points(
+    axes: Any, dates: Any, values: Any, label: str = "observed", hollow: bool = False
+) -> None:
+    """Draw observed counts; hollow ones are those that the fit has not seen."""
+    size = 3.5 if len(dates) < 100 else 1.8
+    face = "white" if hollow else "black"
+    axes.plot(
+        dates,
+        values,
+        "o",
+        color="black",
+        markersize=size,
+        markerfacecolor=face,
+        markeredgewidth=0.7,
+        label=label,
+    )
+
+
+def density(
+    axes: Any, draws: np.ndarray, *, log: bool = False, fill: bool = True, **style: Any
+) -> None:
+    """Draw a smoothed histogram, scaled to a height of 1 so that wide and narrow ones compare."""
+    values = np.ravel(draws)
+    values = values[np.isfinite(values)]
+    values = np.log(values[values > 0]) if log else values
+    low, high = np.quantile(values, [0.0005, 0.9995])
+    if not high - low > 1e-12 * abs(high):
+        axes.axvline(np.exp(low) if log else low, **style)
+        return
+    heights, edges = np.histogram(values, 120, (low, high))
+    heights = ndimage.gaussian_filter1d(heights.astype(float), 3.5)
+    middles = (edges[1:] + edges[:-1]) / 2
+    curve = (np.exp(middles) if log else middles), heights / heights.max()
+    (line,) = axes.plot(*curve, linewidth=1.5, **style)
+    if fill:
+        axes.fill_between(*curve, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.set_xscale("log" if log else "linear")
+    if log:
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
+        axes.xaxis.set_major_formatter(ticker.FuncFormatter(_tick_text))
+
+
+def name_density(axes: Any, title: object, meaning: object = "") -> None:
+    """Label a panel of densities."""
+    name_axes(axes, title)
+    axes.set(yticks=[], ylim=(0, 1.25), xlabel=plot_text(str(meaning)[:62]))
+    axes.spines["left"].set_visible(False)
+    axes.legend(loc="upper right", ncols=3)
+
+
+def wants_log_scale(*samples: np.ndarray) -> bool:
+    """Whether positive draws spread over so many powers of ten that a linear axis hides them."""
+    ends = np.array([np.nanquantile(sample, [0.01, 0.99]) for sample in samples])
+    return bool(ends.min() > 0 and ends.max() > 60 * ends.min())

@@ -1,0 +1,52 @@
+"""The files that a fit leaves in a folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from epibayes.errors import OptionError
+from epibayes.files import StrPath, is_writable, write_text
+from epibayes.fitting import Fit
+from epibayes.fitting.presenting import forecast_table
+from epibayes.report.page import Section
+from epibayes.text import csv_text
+
+
+def check_folder(folder: StrPath) -> Path:
+    """Refuse, before any long work, a folder that results could not be written to."""
+    path = Path(folder).expanduser()
+    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if not is_writable(nearest):
+        raise OptionError(f"Cannot write results to {path}: {nearest} is not a writable folder.")
+    return path
+
+
+def write_table(path: StrPath, table: pd.DataFrame) -> Path:
+    """Write a frame, with its index if that has a name, as CSV."""
+    named = any(name is not None for name in table.index.names)
+    return write_text(path, csv_text(table, index=named, float_format="%.8g"))
+
+
+def write_outputs(
+    fit: Fit,
+    folder: StrPath,
+    *,
+    forecast: int | None = None,
+    later: pd.Series | None = None,
+    title: str | None = None,
+    sections: Sequence[Section] = (),
+) -> Path:
+    """Write posterior.nc, summary.csv, report.html and, with a `forecast`, forecast.csv.
+
+    Returns the report's path. The posterior goes first, as it is the costliest to make again.
+    """
+    folder = Path(folder)
+    fit.save(folder / "posterior.nc")
+    write_table(folder / "summary.csv", fit.summary())
+    if forecast:
+        write_table(folder / "forecast.csv", forecast_table(fit, fit.project(forecast)))
+    shown = forecast or None
+    return fit.report(
+        folder / "report.html", forecast=shown, later=later, title=title, sections=sections
+    )
