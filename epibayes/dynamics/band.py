@@ -1,0 +1,116 @@
+"""Banded linear maps: convolutions, splines, sums over intervals and block products.
+
+One compiled pair of loops serves them all, so a model made of them has little left to compile.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from pytensor.gradient import grad_not_implemented
+
+from epibayes.compiling.graphs import as_data
+from epibayes.compiling.kernels import given, kernel, owned
+from epibayes.compiling.ops import KernelOp
+
+# Sums may be reordered, and indices are unsigned, so that these loops use vector instructions.
+_vectorised = numba.njit(
+    no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"}, _nrt=False
+)
+_VECTOR = types.Tuple([owned(1)])
+_STARTS = given(1, types.int64)
+
+
+@_vectorised
+def _gather(weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    row = 0
+    for i in range(len(starts)):
+        total = 0.0
+        for j in range(min(weights.shape[1], len(x) - starts[i])):
+            total += weights[np.uint64(row), np.uint64(j)] * x[np.uint64(starts[i] + j)]
+        y[i] = total
+        row = row + 1 if row + 1 < len(weights) else 0
+
+
+@_vectorised
+def _scatter(weights: np.ndarray, starts: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
+    row = 0
+    for i in range(len(starts)):
+        value = y[i]
+        for j in range(min(weights.shape[1], len(x) - starts[i])):
+            x[np.uint64(starts[i] + j)] += weights[np.uint64(row), np.uint64(j)] * value
+        row = row + 1 if row + 1 < len(weights) else 0
+
+
+@kernel(_VECTOR(given(2), _STARTS, given(1)))
+def _product(weights: np.ndarray, starts: np.ndarray, x: np.ndarray) -> tuple[np.ndarray]:
+    y = np.empty(len(starts))
+    _gather(np.ascontiguousarray(weights), starts, np.ascontiguousarray(x), y)
+    return (y,)
+
+
+@kernel(_VECTOR(given(2), _STARTS, given(1), given(1)))
+def _transposed(
+    weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray]:
+    slopes = np.zeros(len(x))
+    _scatter(np.ascontiguousarray(weights), starts, y, slopes)
+    return (slopes,)
+
+
+class BandProduct(KernelOp):
+    """The product of a `Band` and a vector."""
+
+    gufunc_signature = "(r,w),(i),(n)->(i)"
+
+    @property
+    def kernel(self) -> Any:
+        """The product. Cached code calls its transpose by name, so that is linked first."""
+        _transposed.link()
+        return _product
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return the gradient in the vector."""
+        fixed = [grad_not_implemented(self, i, item) for i, item in enumerate(inputs[:2])]
+        return [*fixed, BandTransposed()(*inputs, cotangents[0])]
+
+
+class BandTransposed(KernelOp):
+    """The product of a `Band`'s transpose and a vector."""
+
+    kernel = _transposed
+    gufunc_signature = "(r,w),(i),(n),(i)->(n)"
+
+
+class Band(NamedTuple):
+    """The map y[i] = sum over j of weights[i, j] * x[starts[i] + j].
+
+    The rows of `weights` are used over again if there are fewer than `starts`, and what lies
+    beyond the end of x counts as 0. Write ``band @ tensor``.
+    """
+
+    weights: np.ndarray
+    starts: np.ndarray
+
+    def __matmul__(self, x: Any) -> Any:
+        if self.starts.min() < 0:
+            raise ValueError("A band cannot start before its vector.")
+        weights = np.ascontiguousarray(self.weights, dtype=float)
+        return BandProduct()(as_data(weights), as_data(self.starts.astype(np.int64).ravel()), x)
+
+
+def picking(positions: Any, weights: Any = 1.0) -> Band:
+    """Return the map to ``weights * x[positions]``."""
+    return Band(np.reshape(weights, (-1, 1)), np.asarray(positions))
+
+
+def convolution(pmf: np.ndarray, positions: Any) -> Band:
+    """Return the map to the sum over lags s of ``pmf[s] * x[positions - s]``."""
+    return Band(pmf[None, ::-1], np.asarray(positions) - (len(pmf) - 1))
+
+
+def blocks(matrices: np.ndarray) -> Band:
+    """Return the block-diagonal map of matrices that are stacked along the first axis."""
+    count, rows, columns = matrices.shape
+    return Band(matrices.reshape(-1, columns), np.repeat(columns * np.arange(count), rows))

@@ -1,0 +1,258 @@
+"""Infections and R from daily deaths, after Finnegan (2020)."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import linalg
+
+from epibayes.compiling.graphs import as_data
+from epibayes.data.counts import Counts, label
+from epibayes.data.notes import listed
+from epibayes.dynamics.band import Band, convolution, picking
+from epibayes.dynamics.delays import as_delay, trimmed
+from epibayes.dynamics.renewal import growth_rate
+from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
+from epibayes.models import observation, reproduction
+from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
+from epibayes.models.delay_parts import INFECTION_TO_DEATH, delay_note, mended_counts, unseen_days
+from epibayes.models.parameters import declare, with_priors
+from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
+from epibayes.models.priors import Priors
+
+# A day's infections count as unseen until this share of their deaths has had time to occur.
+_SEEN_SHARE = 1 / 8
+
+
+@factory
+def death_deconvolution(
+    counts: Any,
+    *,
+    policies: Any = None,
+    region: str | None = None,
+    delay: Any = None,
+    transmission_days: int = 7,
+    mu: float = 13.0,
+    policy_factor: float = 0.01,
+    lead_days: int = 50,
+    noise: str = "multinomial",
+    prior_only: bool = False,
+    priors: Priors | None = None,
+) -> pm.Model:
+    """Build the model of Finnegan, "Bayesian estimation of COVID-19 infection time series".
+
+    Parameters
+    ----------
+    counts : pandas.Series or sequence
+        New deaths a day, or other events such as admissions. Negative ones are mended as revisions.
+    policies : mapping, DataFrame or path, optional
+        ``{policy: date}``, a mapping of those by region, or a long or wide table.
+    region : str, optional
+        Whose policies to take from a table of several regions.
+    delay : Delay, optional
+        Days from infection to the event. The default is COVID-19's, to death.
+    transmission_days : int
+        The post's T: days after infection on which a person infects others, all equally.
+    mu : float
+        The penalty on the square of each day's change in log R.
+    policy_factor : float
+        What multiplies that penalty where R falls into a policy's first day.
+    lead_days : int
+        Days before the first death on which infections begin.
+    noise : {"multinomial", "negative_binomial"}
+        The post's, or overdispersed counts.
+    prior_only : bool
+        Use the counts' total and nothing else, so that a fit draws from the prior.
+    priors : mapping, optional
+        With negative binomial noise, a `Prior` or a fixed number for ``k``.
+
+    Returns
+    -------
+    pymc.Model
+        It records, on every date, ``P`` (the share of infections), ``R``, ``growth_rate`` (per
+        day), ``doubling_time`` (days; negative for halving) and ``infections`` (people who will be
+        counted), and in all ``still_to_come``. R is NaN until `transmission_days` have passed.
+    """
+    check_choice("noise", noise, ("multinomial", "negative_binomial"))
+    span = check_whole("transmission_days", transmission_days, 1, 365)
+    penalty, factor = (
+        check_number("mu", mu, 1e-6),
+        check_number("policy_factor", policy_factor, 1e-6),
+    )
+    if not isinstance(prior_only, bool):
+        raise OptionError(f"prior_only must be true or false, not {prior_only!r}.")
+    given, original, notes = mended_counts(counts)
+    given.require_daily("death_deconvolution")
+    series = _from_before_the_first(
+        given, check_whole("lead_days", lead_days, span + 1, 730), notes
+    )
+    lag = as_delay(INFECTION_TO_DEATH if delay is None else delay, "delay")
+    notes.append(delay_note("Delay from infection", lag, "delay" if delay is None else None))
+    pmf, length = trimmed(lag.pmf, 1e-6), len(series)
+    if pmf[: np.argmax(series.values > 0) + 1].sum() < 0.5:
+        raise DataError(
+            f"The delay (mean {lag.mean:.0f} days) reaches back past the first infections. Make "
+            f"lead_days larger than {lead_days}."
+        )
+    by_region = read_policies(policies, series.is_dated)
+    chosen = entry_for(
+        by_region, choose_region(by_region, region, series, "policies"), "policies", notes
+    )
+    starts = start_positions(chosen or {}, series)
+    dispersion = {"k": observation.DISPERSION} if noise == "negative_binomial" else {}
+    parameters = with_priors(dispersion, priors)
+
+    blueprint = Blueprint("Deconvolution", series, parameters, paper="nuts", notes=notes)
+    blueprint.data = original
+    blueprint.options.update(delay=lag.to_text(), policies=chosen or None)
+    blueprint.nuts.update(draws=2000, target_accept=0.9)
+    with start_model(blueprint) as model:
+        log_infections = pm.Flat("log_infections", shape=(model.dim_lengths[DATE],), dims=DATE)
+        infections = pm.Deterministic("infections", pt.exp(log_infections), dims=DATE)
+        log_share = log_infections - pt.log(infections.sum())
+        pm.Deterministic("P", pt.exp(log_share), dims=DATE)
+        # The Jacobian that makes P flat on the simplex. The log of the total stays flat, and
+        # integrating it out turns Poisson counts into exactly the post's multinomial.
+        pm.Potential("flat_on_simplex", log_share.sum())
+
+        later, weights = np.arange(span, length), np.append(0, np.full(span, 1 / span))
+        log_r = picking(later) @ log_infections - pt.log(convolution(weights, later) @ infections)
+        change = Band(np.array([[-1.0, 1.0]]), np.arange(len(later) - 1)) @ log_r
+        relaxed = np.isin(later[1:], [day for days in starts.values() for day in days])
+        falling = as_data(penalty * np.where(relaxed, factor, 1.0))
+        stiffness = pt.switch(change > 0, as_data(penalty), falling)
+        pm.Potential("smoothness", -pt.sum(stiffness * change**2))
+
+        # Nobody is infected before the first date.
+        days = np.arange(1 - len(pmf), length)
+        padded = picking(np.maximum(days, 0), days >= 0) @ infections
+        expected = convolution(pmf, np.flatnonzero(days >= 0)) @ padded
+        scatter = observation.poisson()
+        if dispersion:
+            scatter = observation.negative_binomial(declare("k", parameters["k"]))
+        if prior_only:
+            _observe_the_total(series, expected, scatter)
+        else:
+            observation.observe(series, expected, scatter)
+        _add_results(infections, log_r, weights, pmf)
+    _describe(blueprint, pmf, starts, span)
+    return model
+
+
+def _from_before_the_first(counts: Counts, lead: int, notes: list[str]) -> Counts:
+    """Cut the series, or pad it with blanks, to begin `lead` days before its first event."""
+    days = np.arange(int(np.argmax(counts.values > 0)) - lead, len(counts))
+    if days[0] < 7 - lead:
+        notes.append(
+            "The series begins at or near its first count, and the days before it are taken as not "
+            "observed. If nobody was counted then, begin the series with those zeros."
+        )
+    values = np.where(days >= 0, counts.values[np.maximum(days, 0)], np.nan)
+    return replace(counts, values=values, dates=counts.dates_at(days), spans=np.ones_like(days))
+
+
+def _observe_the_total(counts: Counts, expected: Any, scatter: observation.Noise) -> None:
+    mean = pm.Deterministic("expected", expected, dims=DATE) + 1e-12
+    total = pt.sum(mean * as_data(~np.isnan(counts.values)))
+    pm.Poisson("total", total, observed=pm.Data("total_data", np.int64(np.nansum(counts.values))))
+    blueprint = pm.modelcontext(None).blueprint
+    blueprint.streams.append(Stream("counts", counts, "expected", scatter.draw(mean)))
+    blueprint.title = "Prior of the deconvolution,"
+
+
+def _add_results(infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarray) -> None:
+    blueprint = pm.modelcontext(None).blueprint
+    days = np.arange(len(blueprint.counts))
+    since = days + 1 - len(weights)
+    r = pt.exp(picking(np.maximum(since, 0), np.where(since < 0, np.nan, 1)) @ log_r)
+    growth = pm.Deterministic("growth_rate", growth_rate(r, weights), dims=DATE)
+    pm.Deterministic("R", r, dims=DATE)
+    pm.Deterministic("doubling_time", math.log(2) / growth, dims=DATE)
+    waiting = np.maximum(1 - np.cumsum(pmf), 0)[np.minimum(days[::-1], len(pmf) - 1)]
+    pm.Deterministic("still_to_come", pt.sum(as_data(waiting) * infections))
+    blueprint.derived.update(
+        R="reproduction number",
+        P="share of all infections that fall on this date",
+        still_to_come="expected counts after the last date, from infections up to it",
+    )
+    blueprint.curves += [
+        Curve("Reproduction number", "R", ("R",), reference=1.0, log_scale=True),
+        Curve("Infections", "share per day, P", ("P",)),
+    ]
+
+
+def _describe(
+    blueprint: Blueprint, pmf: np.ndarray, starts: dict[str, list[int]], span: int
+) -> None:
+    counts = blueprint.counts
+    days = np.arange(len(counts))
+    seen_until = max(counts.observed[-1] - unseen_days(pmf, _SEEN_SHARE), span)
+    # Before the infections of the first few counted people, R is the prior's too.
+    tenth = np.searchsorted(np.nancumsum(counts.values), 10) - unseen_days(pmf, 0.5)
+    informed = (days >= tenth) & (days <= seen_until)
+    if seen_until + 1 < len(counts):
+        blueprint.uninformed_from = counts.dates[seen_until + 1]
+    if np.nansum(counts.values) < 50:
+        text = f"{np.nansum(counts.values):.0f} counts in all are too few to say much about R."
+        blueprint.cautions.append(
+            (text, "Pool areas, or use more common events such as admissions.")
+        )
+    blueprint.notes.append(
+        "Forecasts count only people infected by the last date, so they fall ever further short. "
+        "The renewal model carries transmission on."
+    )
+    blueprint.forecast, blueprint.project = 28, functools.partial(_project, blueprint, pmf)
+    blueprint.headlines = functools.partial(_headlines, counts.dates[seen_until])
+    table = functools.partial(reproduction.r_table, informed=informed[None], step=1)
+    blueprint.tables["R by date"] = table
+    inside = range(span + reproduction.WINDOW_DAYS, len(counts))
+    if outside := [name for name, days in starts.items() if any(d not in inside for d in days)]:
+        text = f"The dates leave no room to measure the effect of {listed(outside)}."
+        blueprint.cautions.append((text, "Check those policies' dates."))
+    blueprint.figures += ["reproduction:policy_sections", "reproduction:delay_sections"]
+
+
+def _headlines(latest: Any, posterior: xr.Dataset) -> list[str]:
+    peaks = posterior["P"].sel({DATE: slice(None, latest)}).argmax(DATE)
+    dates = posterior.indexes[DATE][np.quantile(peaks, [0.5, 0.05, 0.95]).astype(int)]
+    return [
+        f"{reproduction.r_sentence(posterior, latest)} The counts say next to nothing of later days.",
+        "Until then, infections were highest on {} ({} to {}).".format(*map(label, dates)),
+        f"{reproduction.interval_text(posterior['still_to_come'], ',.0f')} more will be counted "
+        "among those already infected.",
+        "Figures are medians with 90% intervals.",
+    ]
+
+
+def _project(
+    blueprint: Blueprint,
+    pmf: np.ndarray,
+    posterior: xr.Dataset,
+    days: int,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    """Return the counts still to come from the infections so far."""
+    length = len(blueprint.counts)
+    lags = np.pad(pmf, (0, length + days))
+    mean = (
+        posterior["infections"].values
+        @ linalg.hankel(lags[1 : length + 1], lags[length : length + days])[::-1]
+    )
+    rate = mean
+    if "k" in blueprint.parameters:
+        k = (
+            posterior["k"].values[..., None]
+            if "k" in posterior
+            else blueprint.parameters["k"].prior
+        )
+        rate = rng.gamma(k, mean / k)
+    dates: pd.Index = blueprint.counts.dates_at(length + np.arange(days))
+    dims, coords = ("chain", "draw", DATE), {dim: posterior[dim] for dim in ("chain", "draw")}
+    variables = {"counts": (dims, rng.poisson(rate)), "expected": (dims, mean)}
+    return xr.Dataset(variables, {**coords, DATE: dates})

@@ -1,0 +1,37 @@
+"""Pieces that the factories built on delays share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data.counts import Counts, as_counts
+from epibayes.data.revisions import mend_revisions
+from epibayes.dynamics.delays import Delay
+
+INFECTION_TO_DEATH = "covid_incubation + covid_onset_to_death"
+
+
+def mended_counts(counts: Any) -> tuple[Counts, pd.Series, list[str]]:
+    """Return the counts with negative ones mended, the series as given, and what was done."""
+    given = as_counts(counts, allow_negative=True)
+    series = given.to_series()
+    if not (given.values < 0).any():
+        return given, series, []
+    mended = mend_revisions(series)
+    return as_counts(mended), series, mended.attrs["notes"]
+
+
+def delay_note(role: str, delay: Delay, option: str | None = None) -> str:
+    """Describe a delay. `option` names the argument of one that the user did not choose."""
+    sources = f" ({'; '.join(delay.sources)})" if delay.sources else ""
+    assumed = f" This COVID-19 value is a default: set {option}= to change it." if option else ""
+    return (
+        f"{role}: {str(delay)[:200]}, with a mean of {delay.mean:.1f} days and an sd of "
+        f"{delay.sd:.1f}{sources}.{assumed}"
+    )
+
+
+def unseen_days(pmf: np.ndarray, share: float) -> int:
+    """Count the latest days of whose infections less than `share` have had time to be counted."""
+    return int(np.searchsorted(np.cumsum(pmf), share))

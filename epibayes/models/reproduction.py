@@ -1,0 +1,131 @@
+"""R over time in words and tables, for the models that estimate it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epibayes.data.counts import label
+from epibayes.models.blueprint import DATE
+
+REGION = "region"
+WINDOW_DAYS = 7
+LEVELS = {"q5": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+_MOST_ROWS = 30
+
+
+def by_region(posterior: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield each region's name and draws; for a lone series, "" and all of them."""
+    if REGION not in posterior.dims:
+        yield "", posterior
+        return
+    for name in posterior.indexes[REGION]:
+        yield name, posterior.sel({REGION: name})
+
+
+def interval_text(draws: Any, style: str = ".2f") -> str:
+    """Write a median and its 90% interval."""
+    middle, low, high = np.quantile(draws, [0.5, 0.05, 0.95])
+    return f"{middle:{style}} ({low:{style}} to {high:{style}})"
+
+
+def chance_text(chance: float) -> str:
+    """Write a probability no more sharply than some thousands of draws can tell it."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
+def doubling_text(growth: Any) -> str:
+    """Write the doubling or halving time and its 90% interval, from draws of the growth rate.
+
+    The time itself jumps from plus to minus infinity at no growth, so it has no useful quantiles.
+    """
+
+    def days(rate: float) -> str:
+        time = math.log(2) / max(abs(rate), 1e-9)
+        return "over 999" if time > 999 else f"{time:.{int(time < 20)}f}"
+
+    slow, middle, fast = np.quantile(growth, [0.05, 0.5, 0.95])
+    verb = "doubling" if middle > 0 else "halving"
+    if slow < 0 < fast:
+        return (
+            f"{verb} in {days(middle)} days (halving in {days(slow)} to doubling in {days(fast)})"
+        )
+    slow, fast = sorted((slow, fast), key=abs)
+    return f"{verb} in {days(middle)} days ({days(fast)} to {days(slow)})"
+
+
+def r_sentence(draws: xr.Dataset, date: Any) -> str:
+    """Say what R and the growth were on one date."""
+    day = draws[["R", "growth_rate"]].sel({DATE: date})
+    return (
+        f"R on {label(date)} is {interval_text(day['R'])}, and the chance that it is above 1 is "
+        f"{chance_text(float((day['R'] > 1).mean()))}; infections are "
+        f"{doubling_text(day['growth_rate'])}."
+    )
+
+
+def r_table(posterior: xr.Dataset, informed: np.ndarray, step: int) -> pd.DataFrame:
+    """Tabulate R, counting back by weeks from the last date. `informed` is by region and date."""
+    dates, rows = posterior.indexes[DATE], {}
+    stride = max(7 // step, 1)
+    stride *= math.ceil(len(dates) * len(informed) / stride / max(_MOST_ROWS, 4 * len(informed)))
+    for (region, draws), known in zip(by_region(posterior), informed, strict=True):
+        for at in np.arange(len(dates))[::-stride][::-1]:
+            r, growth = (draws[name].values[..., at] for name in ("R", "growth_rate"))
+            if not np.isnan(r).any():
+                rows[region, dates[at]] = {
+                    "R (90% interval)": interval_text(r),
+                    "P(R > 1)": chance_text(np.mean(r > 1)),
+                    "growth per day": interval_text(growth, "+.1%"),
+                    "doubling or halving": doubling_text(growth),
+                    "rests on": "the counts" if known[at] else "mostly the prior",
+                }
+    table = pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=[REGION, DATE]))
+    return table if REGION in posterior.dims else table.droplevel(REGION)
+
+
+def before_and_after(
+    r: xr.DataArray, starts: Mapping[str, Sequence[int]], uninformed_from: Any
+) -> pd.DataFrame:
+    """Tabulate the percent change in mean R from the week before each policy to the week from it.
+
+    Policies of one day count as one, and the second week stops short of the next policy. Those
+    without a week of R before them are left out.
+
+    Parameters
+    ----------
+    r : xarray.DataArray
+        Daily R by chain, draw and date.
+    starts : mapping
+        The positions among the dates at which each policy starts.
+    uninformed_from : date or None
+        From when the counts say little.
+    """
+    dates, values = r.indexes[DATE], r.values.reshape(-1, r.sizes[DATE])
+    days = sorted({day for listed in starts.values() for day in listed if day < len(dates)})
+    rows = []
+    for day, following in zip(days, [*days[1:], len(dates)], strict=False):
+        before, end = values[:, max(day - WINDOW_DAYS, 0) : day], min(day + WINDOW_DAYS, following)
+        if day < WINDOW_DAYS or np.isnan(before).any():
+            continue
+        change = 100 * (values[:, day:end].mean(axis=1) / before.mean(axis=1) - 1)
+        together = tuple(name for name, listed in starts.items() if day in listed)
+        informed = uninformed_from is None or dates[end - 1] < uninformed_from
+        quantiles = np.quantile(change, list(LEVELS.values()))
+        rows.append((dates[day], together, end - day, change.mean(), *quantiles, informed))
+    return pd.DataFrame(rows, columns=[DATE, "policies", "days", "mean", *LEVELS, "informed"])
+
+
+def effects_as_text(effects: pd.DataFrame) -> pd.DataFrame:
+    """Return a table from `before_and_after` as a reader wants it."""
+    shown = effects.drop(columns=["mean", *LEVELS, "informed", "days"])
+    shown["policies"] = effects["policies"].map(" and ".join)
+    shown["days after"] = effects["days"]
+    shown["change in R (90% interval)"] = [
+        f"{row.q50:+.0f}% ({row.q5:+.0f}% to {row.q95:+.0f}%)" for row in effects.itertuples()
+    ]
+    shown["rests on"] = np.where(effects["informed"], "the counts", "mostly the prior")
+    return shown

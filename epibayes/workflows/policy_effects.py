@@ -1,0 +1,76 @@
+"""R before and after policies, across fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from epibayes.errors import OptionError, check_choice
+from epibayes.fitting import Fit
+from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
+from epibayes.models.reproduction import REGION, before_and_after, by_region, effects_as_text
+from epibayes.report.page import Table, fragment
+from epibayes.report.reproduction import effects_figure
+
+
+@dataclass(frozen=True)
+class PolicyEffects:
+    """The change in R after each policy.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each ``region`` and ``date`` on which ``policies`` began: the ``days`` averaged
+        after it; the ``mean`` and the quantiles ``q5`` to ``q95`` of the change in R, in percent;
+        and whether the counts have ``informed`` all those days.
+    """
+
+    table: pd.DataFrame
+
+    def plot(self, by: str = REGION) -> Any:
+        """Return a figure with a panel for each "region" or "policy"; whiskers are 5% and 95%."""
+        check_choice("grouping", by, (REGION, "policy"))
+        return effects_figure(self.table, by, shown=True)
+
+    def _repr_html_(self) -> str:
+        return fragment([Table(effects_as_text(self.table))])
+
+
+def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> PolicyEffects:
+    """Compare mean R over the 7 days before each policy with that over its first 7 days.
+
+    The second week stops short of the next policy, and policies of one day count as one.
+
+    Parameters
+    ----------
+    fits : Fit, or a mapping from regions to them
+        Of ``death_deconvolution``, or of ``renewal`` on daily counts.
+    policies : mapping, DataFrame or path, optional
+        In any form that those models take. By default, the ones that they were given.
+
+    Returns
+    -------
+    PolicyEffects
+    """
+    named = fits if isinstance(fits, Mapping) else {None: fits}
+    tables = []
+    for key, fit in named.items():
+        blueprint = fit.blueprint if isinstance(fit, Fit) else None
+        if blueprint is None or "policies" not in blueprint.options or blueprint.counts.step != 1:
+            raise OptionError(
+                "policy_effects takes fits of death_deconvolution, or of renewal on daily counts."
+            )
+        counts, options = blueprint.counts, blueprint.options
+        known = read_policies(
+            options["policies"] if policies is None else policies, counts.is_dated
+        )
+        for name, draws in by_region(fit.posterior):
+            region = choose_region(known, name or key or options["region"], counts, "policies")
+            starts = start_positions(entry_for(known, region, "policies", []) or {}, counts)
+            table = before_and_after(draws["R"], starts, blueprint.uninformed_from)
+            table.insert(0, REGION, region)
+            tables += [table] if len(table) else []
+    if not tables:
+        raise OptionError("No policy begins within the fitted dates. Give some with policies=.")
+    return PolicyEffects(pd.concat(tables, ignore_index=True))
