@@ -1,6 +1,7 @@
 """Where files go, and writing them so that a failure never costs the user what was there."""
 
 import getpass
+import hashlib
 import os
 import tempfile
 import uuid
@@ -36,6 +37,15 @@ def write_text(path: StrPath, text: str) -> Path:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
     return Path(path).expanduser()
+
+
+def checksum(path: Path) -> str | None:
+    """Return a file's SHA-256 checksum, or None if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
 
 
 def cache_folder(name: str) -> Path:

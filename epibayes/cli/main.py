@@ -13,7 +13,14 @@ from epibayes.version import __version__
 
 # Each is the `command` of the module of that name. Those modules import pandas and PyMC only
 # inside their functions, which keeps --help quick.
-COMMANDS = ("read",)
+COMMANDS = (
+    "demo",
+    "fit",
+    "compare",
+    "run",
+    "calibrate",
+    "read",
+)
 
 
 class _Commands(click.Group):

@@ -71,7 +71,8 @@ class CDensity:
         self.table_address = self.table.ctypes.data
 
         for op in kernel_ops([output]):
-            op.kernel.link()
+            for kernel in (op.kernel, *(op.gradient_kernels if gradient else ())):
+                kernel.link()
         self._kernel = _kernel_for(output, list(free), list(lifted), gradient)
         self.address = self._kernel.address
         self._function = C_TYPE(self.address)

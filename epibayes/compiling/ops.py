@@ -19,6 +19,8 @@ class KernelOp(Op):
     """
 
     __props__: tuple[str, ...] = ()
+    # Kernels that only `pullback` uses. A cached gradient is loaded without building its graph.
+    gradient_kernels: Sequence[Kernel] = ()
 
     @property
     def kernel(self) -> Kernel:

@@ -1,6 +1,7 @@
 """The checked series of counts that every model starts from."""
 
 import datetime
+import math
 import numbers
 from dataclasses import dataclass, replace
 from typing import Any
@@ -68,7 +69,7 @@ class Counts:
 
         For a dated series a number already is a count of days from the first date.
         """
-        if isinstance(when, numbers.Real) and not isinstance(when, bool) and np.isfinite(when):
+        if isinstance(when, numbers.Real) and not isinstance(when, bool) and math.isfinite(when):
             return float(when) - (0 if self.is_dated else int(self.dates[0]))
         if not self.is_dated:
             raise OptionError(

@@ -31,6 +31,8 @@ def convergence(
         "does not help, the data may not fix every parameter: narrow a prior or hold one fixed.",
         "paper": 'The paper\'s proposals mix slowly here: use sampler="nuts", or a larger thin.',
     }.get(settings["method"], 'Use a larger thin and tune or, where it is offered, sampler="nuts".')
+    if settings.get("log_likelihood_sd", 0) > 2:
+        longer = f"The filter's noise makes chains stick: use more particles. {longer}"
     flat = ~(table["sd"] > 1e-12 * abs(table["mean"]))
     if stuck := [name for name in table.index[flat & table["sd"].notna()] if name in free]:
         yield Finding("stuck", "fail", "sampler", f"{stuck[0]} never moved from its start.", longer)
@@ -44,7 +46,10 @@ def convergence(
         r_hats = moving["r_hat"].fillna(np.inf)
         name, worst = r_hats.idxmax(), r_hats.max()
         said = "disagree" if worst > 1.01 else "agree"
-        text = f"The chains {said}: the largest R-hat is {min(worst, 99):.3f}, for {name} (limit 1.01)."
+        text = (
+            f"The chains {said}: the largest R-hat is {min(worst, 99):.3f}, for {name} "
+            "(1.01 is the limit)."
+        )
         yield _graded("r_hat", "sampler", text, longer, worst > 1.01, worst > 1.05)
     sizes = moving[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     name, least = sizes.idxmin(), sizes.min()
@@ -107,15 +112,16 @@ def modes(found: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
     if most_drawn["share"] < NEGLIGIBLE_SHARE:
         text = (
             f"The chains sit in a lesser mode ({_place(most_drawn, main)}), with "
-            f"e^{most_drawn['log_mass']:.0f} times the mass of the main one ({_place(main, most_drawn)})."
+            f"e^{most_drawn['log_mass']:.0f} times the mass of the main one "
+            f"({_place(main, most_drawn)})."
         )
         yield Finding("modes", "fail", "sampler", text, 'sampler="nuts" starts where the mass is.')
         return
     for mode in found[1:4]:
         if mode["share"] < NEGLIGIBLE_SHARE and mode["draws"] < 0.05:
             text = (
-                f"The posterior has another mode ({_place(mode, main)}), with e^{mode['log_mass']:.0f} "
-                "times the mass of the main one. The fit rightly leaves it out."
+                f"The posterior has another mode ({_place(mode, main)}), with "
+                f"e^{mode['log_mass']:.0f} times the mass of the main one. The fit leaves it out."
             )
             yield Finding("modes", "ok", "sampler", text)
             continue
@@ -140,8 +146,8 @@ def coverage(streams: Sequence[Stream], predictions: xr.Dataset) -> Iterator[Fin
         inside = int(np.sum((lower <= values) & (values <= upper)))
         beyond_chance = stats.binom.cdf(inside, len(seen), 0.9) < 0.005
         text = (
-            f"{inside:,} of {len(seen):,} values of {stream.counts.name} lie within the model's 90% "
-            "predictive intervals."
+            f"{inside:,} of {len(seen):,} values of {stream.counts.name} lie within the model's "
+            "90% predictive intervals."
         )
         remedy = (
             "The counts vary more than the model allows, so its intervals are too narrow. Use "

@@ -22,7 +22,10 @@ def project(
     longer = blueprint.rebuild(as_counts(blueprint.data).extended(intervals).to_series())
     streams = longer.blueprint.streams
     names = [name for curve in blueprint.curves for name in curve.variables]
-    outputs = [*(longer[name] for name in names), *(stream.predictive for stream in streams)]
+    outputs = [
+        *(longer[name] for name in names),
+        *(s.increments if s.cumulative else s.predictive for s in streams),
+    ]
     results = for_each_draw(longer, outputs, posterior, rng)
     curves = labelled(longer, dict(zip(names, results, strict=False)))
     whole = as_predictions(longer, streams, results[len(names) :]).assign(curves.data_vars)

@@ -15,8 +15,10 @@ from epibayes.errors import OptionError, check_choice
 from epibayes.files import StrPath
 from epibayes.fitting.prior import prior_predictive_pictures
 from epibayes.fitting.summary import entries
+from epibayes.fitting.verdict import Verdict
 from epibayes.report import fit_figures, panels
 from epibayes.report.page import Picture, Section, Table, fragment, number_text, write_page
+from epibayes.text import terminal_text
 
 _ARVIZ = {
     "trace": "Trace: the chains should overlap, and neither drift nor stick.",
@@ -99,6 +101,19 @@ def headlines(fit: Any) -> list[str]:
     return (
         fit.blueprint.headlines(fit.posterior) if fit.blueprint and fit.blueprint.headlines else []
     )
+
+
+def plain_text(fit: Any) -> str:
+    """Return the verdict, the main results and the parameters, for a terminal."""
+    table = parameter_table(fit).drop(columns="meaning", errors="ignore").rename_axis(None)
+    problems = Verdict(tuple(fit.diagnose().problems))
+    parts = [
+        ". ".join(describe(fit)),
+        *([table.to_string()] if len(table) else []),
+        *headlines(fit),
+        problems,
+    ]
+    return terminal_text("\n".join(map(str, parts)))
 
 
 def notebook_html(fit: Any) -> str:
@@ -198,7 +213,7 @@ def _model_sections(fit: Any, forecast: int | None, later: pd.Series | None) -> 
         Section("Main results", [headlines(fit)]),
         Section("Counts and forecast" if forecast else "Counts", [legend, *counts]),
         Section("Over time", fit_figures.curve_pictures(blueprint, posterior, ahead)),
-        *(Section(title, [Table(make(posterior))]) for title, make in blueprint.tables.items()),
+        *(Section(title, [Table(table)]) for title, table in fit.tables.items()),
     ]
     for named in blueprint.figures:
         module, function = named.split(":")

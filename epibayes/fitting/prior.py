@@ -41,7 +41,7 @@ def prior_predictive_pictures(
 ) -> list[Picture]:
     """Return a picture for each stream of the counts that the priors would give."""
     streams = [s for s in model.blueprint.streams if s.predictive is not None]
-    if not streams or model.blueprint.process is not None:
+    if not streams:
         return []
     some = prior.isel(draw=slice(500))
     try:
@@ -76,8 +76,8 @@ def plot_prior(model: pm.Model, *, seed: int | None = None) -> Any:
     pictures = [] if prior is None else prior_predictive_pictures(model, prior, rng)
     if not pictures:
         raise OptionError(
-            "Counts cannot be simulated from this model's priors: that needs a factory's model "
-            "without a hidden process, and priors that are proper and give finite counts."
+            "Counts cannot be simulated from this model's priors: that needs a factory's model, "
+            "and priors that are proper and give finite counts."
         )
     return panels.grid([picture.content for picture in pictures])
 

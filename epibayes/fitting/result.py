@@ -54,7 +54,7 @@ class Fit:
         self.idata, self._about, self._model = compat.make_idata(groups), about, model
         self.sampler, self.seed = about["sampler"], about["seed"]
         self.settings, self.seconds = about["settings"], about["seconds"]
-        self._tables: dict[str, pd.DataFrame] = {}
+        self._summaries: dict[str, pd.DataFrame] = {}
 
     @property
     def model(self) -> pm.Model | None:
@@ -85,12 +85,18 @@ class Fit:
     @property
     def free_names(self) -> list[str]:
         """The variables that were sampled."""
-        return list(self._about["free"])
+        return [name for name in self._about["shown"] if name in self._about["free"]]
 
     @property
     def modes(self) -> list[dict[str, Any]]:
         """The modes found, heaviest first: ``log_mass``, ``share``, ``draws`` and ``values``."""
         return list(self._about["modes"])
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own tables of results, by title, as the report shows them."""
+        makers = self.blueprint.tables if self.blueprint else {}
+        return {title: make(self.posterior) for title, make in makers.items()}
 
     @functools.cached_property
     def prior(self) -> xr.Dataset | None:
@@ -118,10 +124,14 @@ class Fit:
         posterior = self.posterior
         for name in names:
             check_choice("variable", name, posterior.data_vars)
-        if new := {name: entries(posterior, [name]) for name in names if name not in self._tables}:
+        if new := {
+            name: entries(posterior, [name]) for name in names if name not in self._summaries
+        }:
             table = summarise({key: v for part in new.values() for key, v in part.items()})
-            self._tables.update({name: table[table.index.isin(part)] for name, part in new.items()})
-        return pd.concat([self._tables[name] for name in names])
+            self._summaries.update(
+                {name: table[table.index.isin(part)] for name, part in new.items()}
+            )
+        return pd.concat([self._summaries[name] for name in names])
 
     def diagnose(self) -> Verdict:
         """Say whether to trust the fit and, if not, what to do.
@@ -249,6 +259,15 @@ class Fit:
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
         return fit(self.blueprint.rebuild(counts, **options), **{**same, **changes})
 
+    def repeats(
+        self, model: pm.Model, sampler: str = "nuts", *, seed: int, **settings: Any
+    ) -> bool:
+        """Say whether `fit`, given these arguments, would only make this fit again."""
+        asked = {**vars(model.blueprint), "sampler": sampler, "seed": seed}
+        asked.update(factory=asked["name"], given=check_settings(settings))
+        keys = ("factory", "data", "options", "sampler", "seed", "given")
+        return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in keys)
+
     def save(self, path: StrPath) -> Path:
         """Write one NetCDF file, atomically, which `load` and ArviZ open; return its path."""
         self.diagnose()
@@ -258,7 +277,7 @@ class Fit:
         return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
 
     def __repr__(self) -> str:
-        return f"<Fit: {' '.join(presenting.describe(self))} {self.diagnose().headline}>"
+        return presenting.plain_text(self)
 
     def _repr_html_(self) -> str:
         return presenting.notebook_html(self)
@@ -317,7 +336,8 @@ def fit(
     """
     if not isinstance(model, pm.Model):
         raise OptionError(
-            f"fit takes a model, such as models.sirh(counts, population=...), not a {type(model).__name__}."
+            f"fit takes a model, not a {type(model).__name__}: build one first, as in "
+            "models.sirh(counts, population=...)."
         )
     if not model.free_RVs:
         raise OptionError("Every parameter is held fixed, so there is nothing to fit.")

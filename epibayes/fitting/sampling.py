@@ -147,7 +147,7 @@ def _paper_chains(
     moved: Space, paper: PaperSampler, starts: Starts, space: Space, rngs: list[np.random.Generator]
 ) -> list[Chain]:
     moves = {
-        name: getattr(proposals, kind)(*settings)
+        name: (getattr(proposals, kind) if isinstance(kind, str) else kind)(*settings)
         for name, (kind, settings) in paper.moves.items()
         if name in moved.slices
     }

@@ -40,6 +40,11 @@ def _build(spelt: list[Any]) -> Any:
     return parts if kind in ("list", "str") else SAVEABLE[kind].from_dict(parts)
 
 
+def to_text(value: Any) -> str:
+    """Spell out a value as a saved fit holds it."""
+    return json.dumps(tagged_json.encode(value, _spell_out))
+
+
 def _checksum(groups: Mapping[str, xr.Dataset], record: str) -> str:
     """Hash the numbers, since HDF5 does not notice when one of them is changed."""
     digest = hashlib.sha256(record.encode())
@@ -51,7 +56,7 @@ def _checksum(groups: Mapping[str, xr.Dataset], record: str) -> str:
 
 def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> Path:
     """Write ArviZ's groups, with all else as JSON among the file's attributes."""
-    text = json.dumps(tagged_json.encode(record, _spell_out))
+    text = to_text(record)
     attributes = {
         "epibayes_format": FORMAT_VERSION,
         "epibayes_record": text,

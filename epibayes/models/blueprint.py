@@ -33,6 +33,8 @@ class Stream(NamedTuple):
         A random count for every date, blank or not. It is not a variable of the model.
     cumulative : bool
         `counts` and `predictive` are running totals. Forecasts still are new counts.
+    increments : tensor, optional
+        Those new counts, for a cumulative stream.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Stream(NamedTuple):
     expected: str
     predictive: Any
     cumulative: bool = False
+    increments: Any = None
 
 
 class Curve(NamedTuple):
@@ -59,14 +62,14 @@ class PaperSampler:
     Attributes
     ----------
     moves : mapping
-        For each parameter, the name of a proposal class and its settings.
+        For each parameter, a proposal class, or the name of one of ours, and its settings.
     iterations : int
         A chain's length, with the share `dropped` of it as burn-in.
     start : mapping
         Where chains begin; a parameter that is left out begins at its prior's median.
     """
 
-    moves: Mapping[str, tuple[str, tuple[float, ...]]]
+    moves: Mapping[str, tuple[Any, tuple[float, ...]]]
     iterations: int
     dropped: float
     thin: int
@@ -115,6 +118,11 @@ class Blueprint:
         posterior, and returns more sections for the report.
     uninformed_from : date, optional
         The first date on which the counts say next to nothing about the curves.
+    marks : list of date
+        Dates to mark in figures, such as change points.
+    simulate : callable, optional
+        For calibration, where the streams' graphs cannot give new data by themselves. It takes
+        one draw of the parameters and a generator, and returns counts and changes to `options`.
     forecast : int
         Intervals that a report looks ahead, unless told otherwise.
     process : optional
@@ -139,6 +147,8 @@ class Blueprint:
     tables: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = field(default_factory=dict)
     figures: list[str] = field(default_factory=list)
     uninformed_from: Any = None
+    marks: list[Any] = field(default_factory=list)
+    simulate: Callable[[Mapping[str, Any], np.random.Generator], tuple[Any, Any]] | None = None
     forecast: int = 0
     process: Any = None
     name: str = ""

@@ -115,7 +115,7 @@ def observe(
         model.add_coord(dim, counts.dates[seen].rename(dim))
     variable = noise.distribution(mean[as_data(seen)])
     values = pm.Data(f"{name}_data", counts.values[seen].astype(variable.dtype), dims=dim)
-    model.register_rv(variable, name, observed=values, dims=dim)
+    model.register_rv(variable, name, observed=values, dims=(dim,))
     model.blueprint.streams.append(Stream(name, counts, mean_name, noise.draw(mean)))
 
 

@@ -99,7 +99,7 @@ def declare(
         return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
     variable = _distribution(parameter.prior, parameter, below, shape)
     return model.register_rv(
-        variable if shift is None else sheared(variable, shift), name, dims=dims
+        variable if shift is None else sheared(variable, shift), name, dims=dims and (dims,)
     )
 
 

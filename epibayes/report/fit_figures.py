@@ -1,6 +1,7 @@
 """Drawings of one fit: counts against predictions, curves over time, prior against posterior."""
 
 import functools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -33,15 +34,22 @@ def _frame_stream(axes: Any, stream: Stream, title: str) -> None:
     axes.legend()
 
 
+def _mark(axes: Any, dates: Sequence[Any]) -> None:
+    for date in dates:
+        axes.axvline(date, color="grey", linewidth=0.7, linestyle="--")
+
+
 def draw_stream(
     axes: Any,
     stream: Stream,
     predicted: xr.DataArray,
     ahead: xr.DataArray | None = None,
     later: pd.Series | None = None,
+    marks: Sequence[Any] = (),
 ) -> None:
     """Draw counts against their predictive bands, with a forecast and what came `later`."""
     panels.bands(axes, _dates(predicted), predicted.values, label="fitted")
+    _mark(axes, marks)
     if ahead is not None:
         values, dates = ahead.values, _dates(ahead)
         if stream.cumulative:
@@ -72,7 +80,11 @@ def stream_pictures(
     return [
         Picture(
             functools.partial(
-                draw_stream, stream=stream, predicted=predictions[stream.name], **more
+                draw_stream,
+                marks=blueprint.marks,
+                stream=stream,
+                predicted=predictions[stream.name],
+                **more,
             ),
             f"{stream.counts.name} against the model's predictive bands",
         )
@@ -90,6 +102,7 @@ def draw_curve(
         dates, colour = _dates(draws), COLOURS[index % len(COLOURS)]
         levels = (0.95,) if several else (0.95, 0.5)
         panels.bands(axes, dates, draws.values, colour, name if several else None, levels)
+    _mark(axes, blueprint.marks)
     if curve.reference is not None:
         axes.axhline(curve.reference, color="black", linewidth=0.7)
     if curve.log_scale and curve.unit == "people":
@@ -162,13 +175,22 @@ def arviz_plot(
         coords={dim: statistics[dim] for dim in ("chain", "draw")},
     )
     parts = {"posterior": posterior, "sample_stats": statistics}
-    if kind in ("trace", "pair"):  # more points than this only hide each other
-        kept = np.arange(posterior.sizes["draw"]) % max(1, posterior.sizes["draw"] // 500) == 0
-        if "diverging" in statistics:
+    if kind != "energy":
+        # More points only hide each other. The test of ranks also takes draws to be independent.
+        most = 500.0
+        if kind == "rank":
+            sizes = compat.convergence(np.stack(list(shown.values()), axis=-1))["ess_bulk"]
+            most = max(50.0, np.nanmin([*sizes, np.inf]) / (2 * posterior.sizes["chain"]))
+        kept = np.arange(posterior.sizes["draw"]) % max(1, posterior.sizes["draw"] // most) == 0
+        if "diverging" in statistics and kind != "rank":
             kept |= statistics["diverging"].values.any(axis=0)
         parts = {name: part.isel(draw=kept) for name, part in parts.items()}
     names: Sequence[str] = list(posterior.data_vars)
-    with matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}):
+    with (
+        matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # of ArviZ's own deprecations, and of chains that stick
         return compat.arviz_figure(kind, compat.make_idata(parts), names)
 
 

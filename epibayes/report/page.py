@@ -75,6 +75,8 @@ def number_text(value: Any, spread: float | None = None) -> str:
         last_place = min(last_place, math.floor(math.log10(spread)) - 1)
     if not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{math.floor(math.log10(abs(value))) - last_place}e}"
+    if last_place > 1:
+        value = round(value, -last_place)
     return f"{value:,.{max(0, -last_place)}f}"
 
 

@@ -82,7 +82,9 @@ def name_axes(axes: Any, title: object, unit: object = "") -> None:
 def date_axis(axes: Any, dates: pd.Index) -> None:
     """Label the horizontal axis with calendar dates, or with whole numbers."""
     if isinstance(dates, pd.DatetimeIndex):
-        locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
+        locator = mdates.AutoDateLocator(
+            minticks=3, maxticks=7, interval_multiples=(dates[-1] - dates[0]).days > 80
+        )
         formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
         at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
         offsets = ["", "%Y", "%Y", "%Y", "%Y", "%Y"]
@@ -169,6 +171,6 @@ def name_density(axes: Any, title: object, meaning: object = "") -> None:
 
 
 def wants_log_scale(*samples: np.ndarray) -> bool:
-    """Whether positive draws spread over so many powers of ten that a linear axis hides them."""
+    """Whether a linear axis that holds all the samples would squeeze the first against zero."""
     ends = np.array([np.nanquantile(sample, [0.01, 0.99]) for sample in samples])
-    return bool(ends.min() > 0 and ends.max() > 60 * ends.min())
+    return bool(ends.min() > 0 and ends.max() > 60 * ends[0, 0])

@@ -1,6 +1,6 @@
 """Finding a posterior's modes and their masses. Nothing here knows a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -11,6 +11,8 @@ from epibayes.compiling.c_density import CDensity
 # about as much as a chain crosses by itself.
 _VALLEY = 4.0
 _IMPORTANCE_DRAWS = 1500
+# A line search tries absurd rates, at which one stiff solve costs more than the whole climb.
+_LONGEST_STEP = 4.0
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Mode:
     position: np.ndarray
     covariance: np.ndarray
     log_density: float
-    log_mass: float = np.nan
+    log_mass: float = 0.0
 
 
 def find_modes(density: CDensity, starts: np.ndarray, rng: np.random.Generator) -> list[Mode]:
@@ -33,23 +35,26 @@ def find_modes(density: CDensity, starts: np.ndarray, rng: np.random.Generator) 
         mode = _polish(density, position)
         if mode and not any(_joined(density, m, mode.position, mode.log_density) for m in modes):
             modes.append(mode)
-    weighed = [
-        Mode(m.position, m.covariance, m.log_density, _log_mass(density, m, modes, rng))
-        for m in modes
-    ]
+    if len(modes) == 1:
+        return modes
+    weighed = [replace(m, log_mass=_log_mass(density, m, modes, rng)) for m in modes]
     return sorted(weighed, key=lambda mode: -mode.log_mass)
 
 
 def _climb(density: CDensity, start: np.ndarray) -> tuple[np.ndarray, float]:
-    top = density(start)
+    best, top = start, density(start)
     if not np.isfinite(top):
         return start, -np.inf
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = density.with_gradient(position)
-        if not np.isfinite(value):  # a finite wall, from which the line search can back away
-            return -top + abs(top) + 1e3, np.zeros_like(position)
-        return -value, -slope
+        nonlocal best, top
+        if np.max(abs(position - best) - abs(best)) < _LONGEST_STEP:
+            value, slope = density.with_gradient(position)
+            if value > top:
+                best, top = position.copy(), value
+            if np.isfinite(value):
+                return -value, -slope
+        return -top + abs(top) + 1e3, np.zeros_like(position)  # a wall to back away from
 
     settings = {"maxfun": 600, "maxcor": 20, "ftol": 1e-11, "gtol": 1e-3}
     found = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options=settings)

@@ -1,0 +1,61 @@
+"""``epibayes calibrate``: simulation-based calibration of a model and a sampler."""
+
+from typing import Any
+
+import click
+
+from epibayes.cli.executor_options import executor_options
+from epibayes.cli.model_options import (
+    fit_options,
+    model_options,
+    out_option,
+    sampler_option,
+    say,
+    show,
+)
+from epibayes.cli.reading_options import reading_options
+
+
+@click.command("calibrate")
+@click.argument("model")
+@click.argument("data", required=False)
+@click.option("--replicates", default=200, show_default=True, help="Data sets to simulate and fit.")
+@model_options
+@sampler_option
+@fit_options
+@out_option("results")
+@reading_options
+@executor_options
+def command(
+    model: str,
+    data: str | None,
+    options: dict[str, Any],
+    settings: dict[str, Any],
+    reading: dict[str, Any],
+    out: str,
+    **running: Any,
+) -> None:
+    """Check that fits of MODEL recover what is simulated from its priors.
+
+    DATA is a template that gives the dates. Without DATA, MODEL is a study file, which names both.
+    With --seed, a run that was stopped continues.
+    """
+    from epibayes.data.reading import read_counts
+    from epibayes.workflows.calibration import calibrate
+    from epibayes.workflows.outputs import check_folder, write_table
+    from epibayes.workflows.study_files import load_study
+
+    if data is None:
+        study = load_study(model, reading=reading)
+        priors = {**study.table("priors"), **options.get("priors", {})}
+        model, counts = study.model_name, study.counts()
+        options = {**study.model_options, **options, "priors": priors}
+    else:
+        counts = read_counts(data, **reading)
+    folder = check_folder(out)
+    running.update({name: settings.pop(name) for name in ("seed", "sampler") if name in settings})
+    running["folder"] = folder / "replicates" if "seed" in running else None
+    result = calibrate(model, counts, settings=settings, **running, **options)
+    write_table(folder / "ranks.csv", result.ranks)
+    say(result)
+    show(result.report(folder / "report.html"))

@@ -1,0 +1,51 @@
+"""``epibayes compare``: every sampler on the same model."""
+
+from typing import Any
+
+import click
+
+from epibayes.cli.model_options import fit_options, model_options, out_option, say, show
+from epibayes.cli.reading_options import reading_options, say_notes
+
+
+@click.command("compare")
+@click.argument("model")
+@click.argument("data")
+@model_options
+@fit_options
+@click.option(
+    "--forecast",
+    type=click.IntRange(0, 3660),
+    default=0,
+    metavar="N",
+    help="Intervals to forecast.",
+)
+@out_option("results")
+@reading_options
+def command(
+    model: str,
+    data: str,
+    options: dict[str, Any],
+    settings: dict[str, Any],
+    reading: dict[str, Any],
+    forecast: int,
+    out: str,
+) -> None:
+    """Fit MODEL to DATA with every sampler, and compare them.
+
+    The samplers are NUTS, adaptive Metropolis-Hastings and, where it has one, the paper's own.
+    The outputs are those of NUTS, with comparison.csv, and the comparison in the report.
+    """
+    from epibayes.data.reading import read_counts
+
+    say_notes(counts := read_counts(data, **reading))
+
+    from epibayes.models.blueprint import factory_named
+    from epibayes.workflows.comparison import compare_samplers
+    from epibayes.workflows.outputs import check_folder
+
+    folder = check_folder(out)
+    comparison = compare_samplers(factory_named(model)(counts, **options), **settings)
+    report = comparison.write(folder, forecast=forecast)
+    say(comparison)
+    show(report)

@@ -1,0 +1,74 @@
+"""``epibayes fit``: one model on one series, or on every region of a table."""
+
+from typing import Any
+
+import click
+
+from epibayes.cli.executor_options import executor_options
+from epibayes.cli.model_options import (
+    fit_options,
+    model_options,
+    out_option,
+    sampler_option,
+    say,
+    show,
+)
+from epibayes.cli.reading_options import reading_options, say_notes
+
+
+@click.command("fit")
+@click.argument("model")
+@click.argument("data")
+@model_options
+@sampler_option
+@fit_options
+@click.option(
+    "--forecast",
+    type=click.IntRange(0, 3660),
+    default=0,
+    metavar="N",
+    help="Intervals to forecast.",
+)
+@click.option(
+    "--by", metavar="COLUMN", help="Fit each region that COLUMN names, and write an index."
+)
+@out_option("results")
+@reading_options
+@executor_options
+def command(
+    model: str,
+    data: str,
+    options: dict[str, Any],
+    settings: dict[str, Any],
+    reading: dict[str, Any],
+    forecast: int,
+    by: str | None,
+    out: str,
+    **running: Any,
+) -> None:
+    """Fit MODEL to DATA, and write the posterior, a summary and a report.
+
+    MODEL is one of ode-sir, sirh, delayed-deaths-sir, poisson-sir, death-deconvolution, renewal,
+    seireir, seapird, pooled-trend and compartmental. DATA is a file, an address, - for standard
+    input, or a built-in example such as nyc_admissions.
+    """
+    from epibayes.data.reading import read_counts, read_regions
+
+    counts = read_counts(data, **reading) if by is None else read_regions(data, by=by, **reading)
+
+    from epibayes.fitting import fit
+    from epibayes.models.blueprint import factory_named
+    from epibayes.workflows.outputs import check_folder, write_outputs
+    from epibayes.workflows.regions import fit_regions
+
+    build, folder = factory_named(model), check_folder(out)
+    if by is not None:
+        running.update(seed=settings.pop("seed", None), forecast=forecast, out=folder)
+        say(fit_regions(model, counts, options=options, fit_options=settings, **running))
+        show(folder / "index.html")
+        return
+    say_notes(counts)
+    result = fit(build(counts, **options), **settings)
+    report = write_outputs(result, folder, forecast=forecast)
+    say(result)
+    show(report)

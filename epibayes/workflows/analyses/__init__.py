@@ -1,0 +1,1 @@
+"""What a study file's ``analysis`` can name: one module each."""

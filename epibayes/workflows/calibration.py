@@ -1,0 +1,272 @@
+"""Simulation-based calibration, after Talts et al. (2018).
+
+Draw parameters from the prior, simulate counts, and fit them. If the model, the simulator and the
+sampler are all right, the rank of the true value among the posterior draws is uniform.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+from epibayes import compat
+from epibayes.compiling.interpreter import evaluate
+from epibayes.errors import DataError, EpibayesWarning, OptionError, SamplingError, check_whole
+from epibayes.files import StrPath
+from epibayes.fitting.prior import prior_draws
+from epibayes.fitting.recording import labelled
+from epibayes.fitting.sampling import check_settings, method_of, sample
+from epibayes.fitting.summary import entries
+from epibayes.models.blueprint import blueprint_of, factory_named
+from epibayes.report import calibration_figures, panels
+from epibayes.report.page import Callout, Section, Table, fragment, write_page
+from epibayes.samplers.starts import MOST_PARAMETERS_TO_SEARCH
+from epibayes.workflows.tasks import run_tasks
+
+RANKED_DRAWS = 99
+_BINS, _LEVEL, _MOST_REDRAWS = 10, 0.01, 100
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """The ranks of a calibration run.
+
+    Attributes
+    ----------
+    ranks : pandas.DataFrame
+        For each replicate and parameter, how many of 99 posterior draws lie below the truth.
+    poorly_mixed : int
+        Replicates with an R-hat above 1.05, or an ESS below 99. Their ranks are kept.
+    failures : dict
+        Why each replicate that has no ranks failed.
+    """
+
+    ranks: pd.DataFrame
+    poorly_mixed: int
+    failures: dict[int, str]
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """For each parameter, its mean rank from 0 to 1, and two tests that ranks are uniform."""
+        rows = {}
+        for name, ranks in self.ranks.items():
+            binned = np.bincount(ranks * _BINS // (RANKED_DRAWS + 1), minlength=_BINS)
+            z = (ranks.mean() - RANKED_DRAWS / 2) / stats.randint(0, RANKED_DRAWS + 1).std()
+            rows[name] = {
+                "mean_rank": ranks.mean() / RANKED_DRAWS,
+                "p_shift": 2 * stats.norm.sf(abs(z) * np.sqrt(len(ranks))),
+                "p_shape": stats.chisquare(binned).pvalue,
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
+
+    @property
+    def p_value(self) -> float:
+        """The smallest p-value, multiplied by the number of tests (Bonferroni)."""
+        tests = self.table[["p_shift", "p_shape"]].to_numpy()
+        return float(min(1.0, tests.min() * tests.size))
+
+    @property
+    def ok(self) -> bool:
+        """Whether the ranks pass as uniform at the 1% level, and every replicate ran."""
+        return self.p_value >= _LEVEL and not self.failures
+
+    def _callout(self) -> Callout:
+        worst = self.table[["p_shift", "p_shape"]].min(axis=1).idxmin()
+        said = (
+            "are consistent with uniform"
+            if self.p_value >= _LEVEL
+            else f"of {worst} are not uniform"
+        )
+        items = []
+        if self.poorly_mixed:
+            remedy = "Run longer, or look at what the priors allow."
+            items.append((f"{self.poorly_mixed} of the fits mixed poorly.", remedy))
+        if self.failures:
+            items.append(
+                (f"{len(self.failures)} replicates failed.", next(iter(self.failures.values())))
+            )
+        headline = f"In {len(self.ranks)} replicates the ranks {said} (p = {self.p_value:.2g})."
+        return Callout("ok" if self.ok else "fail", headline, items)
+
+    def _pictures(self) -> list[Any]:
+        worst_first = self.table[["p_shift", "p_shape"]].min(axis=1).nsmallest(12).index
+        shown = self.ranks.loc[:, self.ranks.columns.isin(worst_first)]
+        return calibration_figures.pictures(shown, RANKED_DRAWS, _BINS)
+
+    def plot(self) -> Any:
+        """Draw a histogram of ranks for each parameter, or for the 12 least uniform."""
+        return panels.grid([picture.content for picture in self._pictures()], columns=3)
+
+    def report(self, path: StrPath = "report.html") -> Path:
+        """Write the result, the rank plots and the tests as one HTML file; return its path."""
+        reading = "A slope means a biased posterior, a U one too narrow, and a hump one too wide."
+        sections = [
+            Section("Verdict", [self._callout()]),
+            Section("Ranks", [reading, *self._pictures(), Table(self.table)]),
+        ]
+        return write_page(path, "Simulation-based calibration", sections)
+
+    def __repr__(self) -> str:
+        callout = self._callout()
+        return "\n".join([callout.headline, *(" ".join(item) for item in callout.items)])
+
+    def _repr_html_(self) -> str:
+        return fragment([self._callout(), Table(self.table)])
+
+
+def _simulated_model(
+    build: Callable[..., pm.Model],
+    template: pm.Model,
+    counts: Any,
+    options: Mapping[str, Any],
+    truth: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> pm.Model:
+    """Simulate counts from one draw of the parameters, and build the model that fits them."""
+    values, blueprint = {rv: truth[rv.name] for rv in template.free_RVs}, blueprint_of(template)
+    if blueprint is None:
+        (drawn,) = evaluate(template.observed_RVs, values, rng)
+        return build(
+            pd.Series(drawn, counts.index) if isinstance(counts, pd.Series) else drawn, **options
+        )
+    if blueprint.simulate is not None:
+        simulated, changes = blueprint.simulate(truth, rng)
+    else:
+        (stream,), changes = blueprint.streams, {}
+        (drawn,) = evaluate([stream.predictive], values, rng)
+        simulated = stream.counts.to_series()
+        simulated.iloc[stream.counts.observed] = np.maximum(np.round(drawn), 0)[
+            stream.counts.observed
+        ]
+    if "priors" in blueprint.options:  # a default that follows the counts must now stay put
+        changes["priors"] = {
+            n: p.prior for n, p in blueprint.parameters.items() if p.prior is not None
+        }
+    return blueprint.rebuild(simulated, **changes)
+
+
+def _replicate(
+    factory: Any, counts: Any, options: Any, sampler: str, settings: Any, seed: list[int]
+) -> dict[str, Any]:
+    rng, build = (
+        np.random.default_rng(seed),
+        factory_named(factory) if isinstance(factory, str) else factory,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EpibayesWarning)
+        template = build(counts, **options)
+        prior: Any = prior_draws(template, rng, _MOST_REDRAWS)
+        for index in range(_MOST_REDRAWS):
+            truth = prior.isel(draw=[index])
+            try:
+                values = {name: variable.values[0, 0] for name, variable in truth.items()}
+                model = _simulated_model(build, template, counts, options, values, rng)
+                break
+            except DataError as error:  # refusing by the counts alone leaves the ranks uniform
+                refusal = error
+        else:
+            raise DataError(f"The priors seldom give counts that can be fitted: {refusal}")
+    draws = labelled(model, sample(model, sampler, settings, rng, 1, False).draws)
+    if any(draws[name].shape[2:] != truth[name].shape[2:] for name in truth):
+        raise OptionError("The model's parameters change in number with the counts.")
+    drawn, true = entries(draws, list(truth)), entries(truth, list(truth))
+    stacked = np.stack(list(drawn.values()), axis=-1)
+    mixing, rows = compat.convergence(stacked), stacked.reshape(-1, len(drawn))
+    thinned = rows[np.linspace(0, len(rows) - 1, RANKED_DRAWS).astype(int)]
+    ranks = (thinned < np.ravel(list(true.values()))).sum(axis=0)
+    poor = (mixing["r_hat"] > 1.05).any() or not (mixing["ess_bulk"] >= RANKED_DRAWS).all()
+    return {"ranks": dict(zip(true, ranks.tolist(), strict=True)), "poor": bool(poor)}
+
+
+def _check_can_simulate(model: pm.Model) -> None:
+    blueprint = blueprint_of(model)
+    if blueprint is not None and blueprint.process is not None:
+        raise OptionError("Calibration takes a stochastic model's ODE skeleton only.")
+    if blueprint is not None and any(stream.cumulative for stream in blueprint.streams):
+        raise OptionError('Independent running totals cannot be simulated: set likelihood="daily".')
+    series = blueprint.streams if blueprint else model.observed_RVs
+    if len(series) != 1 and not (blueprint and blueprint.simulate):
+        raise OptionError(f"Calibration takes a model of one observed series, not {len(series)}.")
+
+
+def calibrate(
+    factory: str | Callable[..., pm.Model],
+    counts: Any,
+    *,
+    replicates: int = 200,
+    sampler: str = "nuts",
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    folder: StrPath | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Calibration:
+    """Check a model and a sampler by simulation-based calibration.
+
+    Parameters
+    ----------
+    factory : str or callable
+        A factory or its name, or any function from counts to a model with one observed variable.
+    counts : pandas.Series or sequence
+        A template: it gives the dates and the blanks, and sets any prior that follows the counts.
+    replicates : int
+        Data sets to simulate and fit.
+    sampler : {"nuts", "metropolis", "paper"}
+    seed : int, optional
+    settings : mapping, optional
+        For each fit, as `fit` takes them. By default 2 chains of 500 draws, and 16 searches for
+        a model of up to 12 numbers.
+    executor, workers, folder : optional
+        Where replicates run, and where finished ones are kept; see docs/clusters.md.
+    progress : bool
+    **options
+        For the factory, such as ``population`` and ``priors``.
+
+    Returns
+    -------
+    Calibration
+        With ``ok``, ``p_value``, ``table``, ``ranks``, ``plot()`` and ``report()``.
+    """
+    template = (factory_named(factory) if isinstance(factory, str) else factory)(counts, **options)
+    _check_can_simulate(template)
+    method_of(template, sampler)
+    if (prior := prior_draws(template, np.random.default_rng(0), 2)) is None:
+        raise OptionError("Calibration draws from the prior, and this model's is not proper.")
+    small = len(entries(prior, list(prior))) <= MOST_PARAMETERS_TO_SEARCH
+    chosen = check_settings({"chains": 2, "draws": 500, "searches": 16 * small, **(settings or {})})
+    if chosen["chains"] * chosen["draws"] < RANKED_DRAWS:
+        raise OptionError(f"Each fit must keep at least {RANKED_DRAWS} draws.")
+    root = int(np.random.default_rng(seed).integers(2**62))
+    shared = {
+        "factory": factory,
+        "counts": counts,
+        "options": options,
+        "sampler": sampler,
+        "settings": chosen,
+    }
+    tasks = {
+        i: {**shared, "seed": [root, i]} for i in range(check_whole("replicates", replicates, 20))
+    }
+    done = run_tasks(
+        _replicate,
+        tasks,
+        executor=executor,
+        workers=workers,
+        folder=folder,
+        description="Calibrating",
+        progress=progress,
+    )
+    if not done.results:
+        raise SamplingError(f"Every replicate failed. The first: {done.failures[0]}")
+    ranks = pd.DataFrame.from_dict({i: r["ranks"] for i, r in done.results.items()}, orient="index")
+    poorly_mixed = sum(result["poor"] for result in done.results.values())
+    return Calibration(ranks.rename_axis("replicate"), poorly_mixed, done.failures)

@@ -1,0 +1,199 @@
+"""Several samplers on one model: their speed, and whether they agree."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from epibayes import compat
+from epibayes.errors import EpibayesWarning, OptionError
+from epibayes.files import StrPath
+from epibayes.fitting import Fit, fit
+from epibayes.fitting.presenting import main_entries
+from epibayes.fitting.sampling import SAMPLERS, method_of
+from epibayes.fitting.summary import entries
+from epibayes.models.blueprint import PaperSampler, blueprint_of
+from epibayes.report import comparison_figures, panels
+from epibayes.report.page import Section, Table, fragment
+from epibayes.workflows.outputs import write_outputs, write_table
+
+# Chance exceeds this many Monte Carlo standard errors once in 16,000 comparisons.
+_MOST_ERRORS = 4.0
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """One model's fits, by the name of their sampler.
+
+    Attributes
+    ----------
+    fits : dict of Fit
+    """
+
+    fits: dict[str, Fit]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """For each sampler: seconds of sampling, the worst ESS and R-hat, and acceptance."""
+        rows = {}
+        for name, each in self.fits.items():
+            summary, statistics = each.summary(each.free_names), each.groups["sample_stats"]
+            ess = summary["ess_bulk"].fillna(0).min()
+            rows[name] = {
+                "seconds": each.seconds,
+                "ess": ess,
+                "ess_per_second": ess / each.seconds,
+                "r_hat": summary["r_hat"].max(),
+                "acceptance": float(
+                    statistics.get("accepted", statistics.get("acceptance_rate")).mean()
+                ),
+                "converged": each.diagnose().level_of("sampler") != "fail",
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("sampler")
+
+    @cached_property
+    def agreement(self) -> pd.DataFrame:
+        """For each pair of samplers: the widest gap in a mean or an sd, in Monte Carlo errors."""
+        figures = {name: _moments(each) for name, each in self.fits.items()}
+        rows = []
+        for first, second in itertools.combinations(self.fits, 2):
+            (a, a_error), (b, b_error) = figures[first], figures[second]
+            gaps = (abs(a - b) / np.hypot(a_error.fillna(0), b_error.fillna(0))).fillna(0)
+            (moment, variable), gap = gaps.idxmax(), gaps.max()
+            if _main_mode(self.fits[first]) != _main_mode(self.fits[second]):
+                outcome = "different modes"
+            elif not self.table.loc[[first, second], "converged"].all():
+                outcome = "not converged"  # and so its Monte Carlo error is not known
+            else:
+                outcome = "agree" if gap <= _MOST_ERRORS else "differ"
+            rows.append((first, second, outcome, gap, f"{moment} of {variable}"))
+        return pd.DataFrame(rows, columns=["first", "second", "outcome", "widest_gap", "where"])
+
+    @property
+    def agree(self) -> bool:
+        """Whether all samplers converged and agree within Monte Carlo error."""
+        return bool((self.agreement["outcome"] == "agree").all())
+
+    def sentences(self) -> list[str]:
+        """Say in words how the samplers compare."""
+        return [*dict.fromkeys(self._sentences())]
+
+    def _sentences(self) -> Iterator[str]:
+        for first, second, outcome, gap, where in self.agreement.itertuples(index=False):
+            if outcome == "agree":
+                yield f"{first} and {second} agree within Monte Carlo error."
+            elif outcome == "differ":
+                yield f"{first} and {second} differ, by {gap:.1f} Monte Carlo errors in the {where}."
+            elif outcome == "different modes":
+                yield f"{first} and {second} sit in different modes."
+        for name, each in self.fits.items():
+            failed = [
+                f for f in each.diagnose().problems if (f.level, f.about) == ("fail", "sampler")
+            ]
+            if failed:
+                yield f"Do not trust {name} here. {' '.join(finding.text for finding in failed)}"
+
+    def _pictures(self, most: int) -> list[Any]:
+        draws = {name: main_entries(each) for name, each in self.fits.items()}
+        return comparison_figures.pictures(draws, most)
+
+    def plot(self, most: int = 6) -> Any:
+        """Draw densities, traces and autocorrelations: a row for each of `most` parameters."""
+        return panels.grid([picture.content for picture in self._pictures(most)], columns=3)
+
+    def _parts(self) -> list[Any]:
+        names = {"ess": "least ESS", "ess_per_second": "ESS a second", "r_hat": "largest R-hat"}
+        table = self.table.assign(
+            r_hat=[f"{min(value, 99):.3f}" for value in self.table["r_hat"]],
+            converged=np.where(self.table["converged"], "yes", "no"),
+        )
+        return [self.sentences(), Table(table.rename(columns=names))]
+
+    def section(self) -> Section:
+        """Return the comparison as a part of a report."""
+        pictures = self._pictures(6)
+        return Section(
+            "The samplers compared",
+            [*self._parts(), *pictures[0::3], *pictures[1::3], *pictures[2::3]],
+        )
+
+    def report(self, path: StrPath = "report.html", **options: Any) -> Path:
+        """Write the first sampler's report, with the comparison in it; see `Fit.report`."""
+        return next(iter(self.fits.values())).report(path, sections=[self.section()], **options)
+
+    def write(self, folder: StrPath, **options: Any) -> Path:
+        """Write the first sampler's outputs and comparison.csv, and return the report's path."""
+        first = next(iter(self.fits.values()))
+        write_table(Path(folder, "comparison.csv"), self.table)
+        return write_outputs(first, folder, sections=[self.section()], **options)
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format=lambda value: f"{value:.4g}")
+        return "\n".join([table, *self.sentences()])
+
+    def _repr_html_(self) -> str:
+        return fragment(self._parts())
+
+
+def _main_mode(result: Fit) -> int:
+    return int(np.argmax([mode["draws"] for mode in result.modes] or [1]))
+
+
+def _moments(result: Fit) -> tuple[pd.Series, pd.Series]:
+    """Return each sampled number's mean and sd, and their Monte Carlo errors."""
+    draws = entries(result.posterior, result.free_names)
+    values = np.stack(list(draws.values()), axis=-1)
+    index = pd.MultiIndex.from_product([["mean", "sd"], draws])
+    errors = [compat.monte_carlo_error(values, moment) for moment in ("mean", "sd")]
+    moments = [values.mean(axis=(0, 1)), values.std(axis=(0, 1))]
+    return pd.Series(np.ravel(moments), index), pd.Series(np.ravel(errors), index)
+
+
+def compare_samplers(
+    model: pm.Model,
+    samplers: Sequence[str] | None = None,
+    *,
+    seed: int | None = None,
+    **settings: Any,
+) -> Comparison:
+    """Fit one model with several samplers, and compare their speed and their posteriors.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    samplers : list of str, optional
+        By default "nuts", "metropolis" and, if the model's paper has proposals of its own, "paper".
+    seed : int, optional
+    **settings
+        For every sampler, as `fit` takes them.
+
+    Returns
+    -------
+    Comparison
+        With ``table``, ``agreement``, ``agree``, ``fits``, ``plot()`` and ``report()``.
+    """
+    blueprint = blueprint_of(model)
+    if blueprint is not None and blueprint.process is not None:
+        raise OptionError("A stochastic model has one sampler. Compare them on its ODE skeleton.")
+    if samplers is None:
+        samplers = SAMPLERS[
+            : 3 if isinstance(getattr(blueprint, "paper", None), PaperSampler) else 2
+        ]
+    if isinstance(samplers, str) or len(set(samplers)) < 2:
+        raise OptionError(f"Name two or more samplers to compare, from {', '.join(SAMPLERS)}.")
+    for name in samplers:
+        method_of(model, name)
+    fits: dict[str, Fit] = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Do not trust", EpibayesWarning)  # the result says so
+        for name in dict.fromkeys(samplers):
+            fits[name] = fit(model, name, seed=seed, **settings)
+            seed = fits[name].seed  # one seed gives one list of modes, which can then be compared
+    return Comparison(fits)

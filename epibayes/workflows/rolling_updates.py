@@ -1,0 +1,224 @@
+"""Orme's rolling scheme: the SIRH model fitted again every few days, as the counts arrive."""
+
+import functools
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from epibayes import models
+from epibayes.data.counts import Counts, as_counts, label
+from epibayes.errors import DataError, check_whole
+from epibayes.files import StrPath
+from epibayes.fitting import Fit, fit, load
+from epibayes.models.priors import Prior
+from epibayes.report import panels, rolling_figures
+from epibayes.report.page import Callout, Picture, Section, Table, fragment, number_text, write_page
+from epibayes.workflows.outputs import check_folder, write_table
+
+_CARRIED = ("rho", "gamma", "phi")
+_DAYS_AHEAD = 30
+
+
+@dataclass(frozen=True, repr=False)
+class Rolling:
+    """The fits of a rolling run.
+
+    Attributes
+    ----------
+    fits : dict
+        By the day of the update: the one for day 15 has seen days 0 to 14.
+    counts : Counts
+        The whole series.
+    notes : list of str
+    """
+
+    fits: dict[int, Fit]
+    counts: Counts
+    notes: list[str]
+
+    def _first_day(self, day: int) -> int:
+        return day - self.fits[day].posterior.sizes["date"]
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """Each update's summary, by day and variable. ``peak_day`` counts from the first date."""
+        tables = {day: each.summary().copy() for day, each in self.fits.items()}
+        for day, table in tables.items():
+            table.loc["peak_day", ["mean", "q2.5", "q50", "q97.5"]] += self._first_day(day)
+        return pd.concat(tables, names=["day"])
+
+    def intervals(self) -> pd.DataFrame:
+        """Return the 95% intervals as text, with a row for each variable and a column a day."""
+        ends = zip(self.table["q2.5"], self.table["q97.5"], strict=True)
+        texts = pd.Series(
+            [f"{number_text(a)} to {number_text(b)}" for a, b in ends], self.table.index
+        )
+        return pd.DataFrame({f"day {day}": texts[day] for day in self.fits})
+
+    def _pictures(self) -> list[Picture]:
+        ahead = {day: each.project(_DAYS_AHEAD) for day, each in self.fits.items()}
+        return rolling_figures.pictures(self.counts, ahead, self.table)
+
+    def plot(self, most: int = 4) -> Any:
+        """Draw the successive projections against what happened, then intervals by day."""
+        return panels.grid([picture.content for picture in self._pictures()[:most]])
+
+    def _callout(self) -> Callout:
+        verdicts = {day: each.diagnose() for day, each in self.fits.items()}
+        items = [(f"Day {d}: {f.text}", f.remedy) for d, v in verdicts.items() for f in v.problems]
+        # A remedy is said once.
+        items = [
+            (t, r if r not in dict(items[:i]).values() else "") for i, (t, r) in enumerate(items)
+        ]
+        worst = max(verdicts.values(), key=lambda v: (v.level == "fail", v.level == "caution"))
+        days = [str(d) for d, v in verdicts.items() if v.headline == worst.headline]
+        return Callout(worst.level, f"Day {', '.join(days)}. {worst.headline}", items)
+
+    def report(
+        self, path: StrPath = "report.html", *, title: str | None = None, sections: Any = ()
+    ) -> Path:
+        """Write the verdicts, the intervals and the figures as one HTML file; return its path."""
+        parts = [
+            Section("Verdict", [self._callout(), self.notes]),
+            Section("95% intervals by day", [Table(self.intervals())]),
+            Section(
+                "Successive projections",
+                ["Lines are medians; bands and bars hold 95%.", *self._pictures()],
+            ),
+            *sections,
+        ]
+        subtitle = f"{self.counts.name}; day 0 is {label(self.counts.dates[0])}."
+        return write_page(path, title or "Rolling SIRH updates", parts, subtitle)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.intervals().to_string(), self._callout().headline, *self.notes])
+
+    def _repr_html_(self) -> str:
+        return fragment([self._callout(), Table(self.intervals()), self.notes])
+
+
+def rolling(
+    counts: Any,
+    *,
+    window: int = 15,
+    step: int = 5,
+    last_day: int | None = None,
+    expanding: bool = False,
+    folder: StrPath | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Rolling:
+    """Fit the SIRH model every few days, each time to the latest admissions.
+
+    The priors of ``rho``, ``gamma`` and ``phi`` take the last posterior's mean and sd.
+
+    Parameters
+    ----------
+    counts : pandas.Series or sequence
+        New admissions a day.
+    window, step : int
+        Days in each fit, and days from one fit to the next.
+    last_day : int, optional
+        No update is made after this many days of counts.
+    expanding : bool
+        Fit all days so far with the first priors, which uses each count once.
+    folder : path, optional
+        Each fit is saved here, with ``intervals.csv``. A later call opens those whose counts and
+        options are unchanged, and fits only the rest.
+    seed : int, optional
+        By default, that of the run saved in `folder`, if there is one.
+    settings : mapping, optional
+        For `fit`, such as ``sampler`` or ``draws``.
+    progress : bool
+    **options
+        For `epibayes.models.sirh`: ``population``, and perhaps ``noise`` and the first ``priors``.
+
+    Returns
+    -------
+    Rolling
+        With ``table``, ``intervals()``, ``fits``, ``plot()`` and ``report()``.
+    """
+    series = as_counts(counts)
+    series.require_daily("sirh")
+    window, step = check_whole("window", window, 3), check_whole("step", step)
+    last = (
+        len(series)
+        if last_day is None
+        else min(len(series), check_whole("last_day", last_day, window))
+    )
+    if last < window:
+        raise DataError(
+            f"The series is too short: {len(series)} days, and the window has {window}."
+        )
+    options = {"population": getattr(counts, "attrs", {}).get("population"), **options}
+    place, settings = folder and check_folder(folder), dict(settings or {})
+
+    fits: dict[int, Fit] = {}
+    for day in range(window, last + 1, step):
+        seen = series.to_series().iloc[0 if expanding else day - window : day]
+        previous = None if expanding else fits.get(day - step)
+        try:
+            model = (
+                models.sirh(seen, **options)
+                if previous is None
+                else _carried(previous, seen, options)
+            )
+        except DataError as error:
+            raise DataError(
+                f"In the window that ends on {label(seen.index[-1])}: {error}"
+            ) from None
+        path = Path(place, f"day-{day:04}.nc") if place else None
+        saved = load(path) if path and path.exists() else None
+        if seed is None:
+            seed = saved.seed if saved else secrets.randbits(31)
+        own_seed = seed + day - window
+        if saved and saved.repeats(model, seed=own_seed, **settings):
+            fits[day] = saved
+            continue
+        fits[day] = fit(model, seed=own_seed, progress=progress, **settings)
+        if path:
+            fits[day].save(path)
+
+    notes = [f"Data: {counts.attrs['credit']}."] if "credit" in getattr(counts, "attrs", {}) else []
+    if not expanding and window > step:
+        notes.append(
+            f"The windows overlap, so a count is used up to {-(-window // step)} times and the later "
+            "intervals are too narrow. An expanding window (expanding=True) uses each once."
+        )
+    run = Rolling(fits, series, notes)
+    if place:
+        write_table(Path(place, "intervals.csv"), run.table)
+    return run
+
+
+def _carried(previous: Fit, counts: pd.Series, options: Mapping[str, Any]) -> pm.Model:
+    """Build the next window's model, with the last posterior as its prior."""
+    posterior = previous.posterior
+    moments = {
+        n: (float(posterior[n].mean()), float(posterior[n].std()))
+        for n in _CARRIED
+        if n in posterior
+    }
+    # What was believed of S0 and I0 was of another date.
+    kept = {n: p for n, p in (options.get("priors") or {}).items() if n not in ("S0", "I0")}
+    priors = {**kept, **{name: Prior("Normal", *pair) for name, pair in moments.items()}}
+    model = models.sirh(counts, **{**options, "priors": priors})
+    # The paper's chains begin at the projected state. The other samplers search for the mode.
+    date = (
+        counts.index[0]
+        if counts.index[0] in posterior.indexes["date"]
+        else posterior.indexes["date"][-1]
+    )
+    start = {
+        f"{s}0": float(np.median(posterior[s].sel(date=date))) / options["population"] for s in "SI"
+    }
+    model.blueprint.paper = replace(model.blueprint.paper, start=start)
+    return model
