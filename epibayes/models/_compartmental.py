@@ -5,19 +5,21 @@ from typing import Any
 
 import pymc as pm
 
-from epibayes.data.counts import Counts, as_counts, label
+from epibayes.data.counts import Counts, as_counts
 from epibayes.dynamics.compartments import Compartments
-from epibayes.dynamics.ode import Ode
+from epibayes.dynamics.process import Process
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import DATE, Blueprint, factory, start_model
-from epibayes.models.ode_parts import add_peak, add_states, refuse_totals, solve_by_interval
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.blueprint import DATE, factory
+from epibayes.models.flow_model import check_substeps, flow_model, times_of
+from epibayes.models.ode_parts import refuse_totals
+from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors
 
 _TAKEN = ("counts", "counts_data", "expected", "population", "peak_day", "peak_infected")
 _TAKEN_DIMENSIONS = (DATE, "chain", "draw")
+_DISPERSIONS = {"negative_binomial": "phi", "normal": "tau"}
 
 
 @factory
@@ -31,6 +33,8 @@ def compartmental(
     noise: str = "negative_binomial",
     change_points: Mapping[str, Sequence[Any]] | None = None,
     priors: Priors | None = None,
+    process: str = "ode",
+    substeps: int | None = None,
     solver: str = "builtin",
 ) -> pm.Model:
     """Build a model from any flows between compartments.
@@ -59,12 +63,17 @@ def compartmental(
     priors : mapping
         A `Prior` or a fixed number for every parameter of the rates (per day), and optionally
         for ``reporting``, the share that is counted (1, or uniform under binomial noise).
+    process : {"ode", "stochastic"}
+        The deterministic skeleton, or the binomial chain for the particle methods.
+    substeps : int, optional
+        Steps of the chain in one interval; by default, one a day.
     solver : {"builtin", "sunode"}
+        For the ODE.
 
     Returns
     -------
     pymc.Model
-        It also records each state in people, and the peak of the infectious state.
+        It also records each state in people and, for the ODE, the peak of the infectious state.
     """
     system = as_compartments(compartments)
     check_choice("state or flow to observe", observe, (*system.states, *system.flow_names))
@@ -78,26 +87,25 @@ def compartmental(
         initial = {infectious: 1} if infectious else {}
     parameters = _parameters(system, initial, noise, size, priors)
     schedule = schedule_from(change_points, series, system)
-
-    blueprint = Blueprint("".join(system.states) + " model", series, parameters)
-    blueprint.nuts["target_accept"] = 0.9
-    periods = {f"{name}_period": range(len(at) + 1) for name, at in schedule.changes.items()}
-    with start_model(blueprint, **periods) as model:
-        value = {
-            name: declare(name, parameter, dims=f"{name}_period" if name in schedule.changes else None)
-            for name, parameter in parameters.items()
-        }
-        people = pm.Data("population", size)
-        seeded = {state: value[f"{state}0"] for state in initial}
-        start = {**seeded, system.states[0]: people - sum(seeded.values())}
-        counted = [observe] if observe in system.flow_names else []
-        ode = Ode(system, value, start, people, schedule, counted, solver)
-        path = solve_by_interval(ode, series)
-        observation.observe(series, value["reporting"] * path[observe], _noise(noise, value))
-        add_states(ode, path)
-        if infectious:
-            add_peak(ode, infectious, series, first_date_at=series.step)
-    return model
+    periods = {name: range(len(times) + 1) for name, times in schedule.changes.items()}
+    chain = Process(
+        system,
+        series,
+        size,
+        initial={state: (f"{state}0", 1) for state in initial},
+        rest=system.states[0],
+        observed=(observe,),
+        noise=noise,
+        reporting="reporting",
+        dispersion=_DISPERSIONS.get(noise, 1.0),
+        pieces={name: tuple(f"{name}[{i}]" for i in periods[name]) for name in periods},
+        schedule=schedule,
+        substeps=check_substeps(substeps, series, process),
+    )
+    title = "".join(system.states) + " model"
+    return flow_model(
+        title, chain, parameters, kind=process, periods=periods, peak_of=infectious, solver=solver
+    )
 
 
 def as_compartments(declared: Compartments | Mapping[str, Any]) -> Compartments:
@@ -120,10 +128,7 @@ def schedule_from(
     changes = {}
     for name, dates in (change_points or {}).items():
         check_choice("parameter in change_points", name, system.parameters)
-        listed = dates if isinstance(dates, Sequence) and not isinstance(dates, str) else [dates]
-        changes[name] = [counts.day_of(d, "change_points") + counts.step - 1 for d in listed]
-        if changes[name] and min(changes[name]) <= 0:
-            raise OptionError(f"A change of {name} must come after {label(counts.dates[0])}.")
+        changes[name] = times_of(dates, counts, f"A date in change_points of {name}")
     return Schedule(changes)
 
 
@@ -133,7 +138,9 @@ def _parameters(
     if not isinstance(initial, Mapping):
         raise OptionError(f'initial must map states to people, as in {{"I": 1}}, not {initial!r}.')
     for state in initial:
-        check_choice(f"state in initial ({system.states[0]} holds the rest)", state, system.states[1:])
+        check_choice(
+            f"state in initial ({system.states[0]} holds the rest)", state, system.states[1:]
+        )
     seeds = {f"{s}0": Parameter(f"people in {s} at the start", None, upper=size) for s in initial}
     own = with_priors(seeds, {f"{state}0": value for state, value in initial.items()})
     if sum(parameter.typical for parameter in own.values()) > size:
@@ -152,11 +159,3 @@ def _parameters(
     if noise == "binomial" and chosen["reporting"].prior in (0, 1):
         raise OptionError("Binomial noise needs reporting strictly between 0 and 1.")
     return chosen
-
-
-def _noise(kind: str, value: Mapping[str, Any]) -> observation.Noise:
-    if kind == "negative_binomial":
-        return observation.negative_binomial(value["phi"])
-    if kind == "binomial":
-        return observation.binomial(value["reporting"])
-    return observation.normal(value["tau"]) if kind == "normal" else observation.poisson()

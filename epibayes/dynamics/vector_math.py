@@ -1,0 +1,137 @@
+"""Logarithms, exponentials and random numbers that the compiler can turn into SIMD code.
+
+A call to the C library's ``log`` or ``exp`` keeps a loop scalar. These have no branches and no
+calls, and are within a few units in the last place.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from epibayes.compiling.kernels import inlined
+
+# Particles are moved this many at a time, so that their numbers stay in the fastest cache.
+BLOCK = 256
+
+# For a loop over a block: it allocates nothing, and is too long to copy into each caller.
+stage = numba.njit(
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    fastmath={"contract"},
+    _nrt=False,
+)
+
+_ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+_MANTISSA = np.uint64(2**52 - 1)
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 6.93147180369123816490e-01, 1.90821492927058770e-10
+_ARTANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_EXPM1_SERIES = tuple(1 / math.factorial(power) for power in range(13, 0, -1))
+_GOLDEN, _MIX_1, _MIX_2 = np.array(
+    [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64
+)
+
+
+@inlined
+def _bits(x: float) -> np.uint64:
+    return np.float64(x).view(np.uint64)
+
+
+@inlined
+def _number(bits: np.uint64) -> float:
+    return np.uint64(bits).view(np.float64)
+
+
+@inlined
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@inlined
+def log(x: float) -> float:
+    """Return the logarithm of a positive, finite number."""
+    shifted = _bits(x) + (_ONE - _ROOT_HALF)
+    exponent = _number((shifted >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023)
+    mantissa = _number((shifted & _MANTISSA) + _ROOT_HALF)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * _LOG_2 + s * _polynomial(s * s, _ARTANH_SERIES)
+
+
+@inlined
+def log1p(x: float) -> float:
+    """Return log(1 + x), without losing the digits of a small x."""
+    rounded = 1 + x
+    return log(rounded) - ((rounded - 1) - x) / rounded
+
+
+@inlined
+def _split_exp(x: float) -> tuple[float, float]:
+    """Return (a, b) such that exp(x) = a (1 + b), where a is a power of 2."""
+    x = min(max(x, -700.0), 700.0)
+    rounded = x * (1 / _LOG_2) + _ROUNDER
+    power = rounded - _ROUNDER
+    rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    scale = _number((_bits(rounded) + np.uint64(1023)) << np.uint64(52))
+    return scale, rest * _polynomial(rest, _EXPM1_SERIES)
+
+
+@inlined
+def exp(x: float) -> float:
+    """Return exp(x); 0 below -700, and exp(700) above 700."""
+    scale, excess = _split_exp(x)
+    return scale + scale * excess if x > -700 else 0.0
+
+
+@inlined
+def expm1(x: float) -> float:
+    """Return exp(x) - 1, without losing the digits of a small x."""
+    scale, excess = _split_exp(x)
+    return scale * excess + (scale - 1)
+
+
+@inlined
+def padded(count: int) -> int:
+    """Round up to whole vectors: a few wasted lanes cost less than a scalar loop at the end."""
+    return (count + 3) & ~3
+
+
+@stage
+def uniforms(stream: np.ndarray, out: np.ndarray, count: int) -> None:
+    """Fill `out` from the open interval (0, 1), and advance the counter ``stream[0]``.
+
+    This is SplitMix64 (Steele, Lea and Flood), whose draws do not wait for one another.
+    """
+    counter = stream[0]
+    for i in range(count):
+        counter += _GOLDEN
+        z = (counter ^ (counter >> np.uint64(30))) * _MIX_1
+        z = (z ^ (z >> np.uint64(27))) * _MIX_2
+        out[i] = _number(((z ^ (z >> np.uint64(31))) >> np.uint64(12)) | _ONE) - (1 - 2.0**-53)
+    stream[0] = counter
+
+
+@stage
+def normals(stream: np.ndarray, out: np.ndarray, count: int, work: np.ndarray) -> None:
+    """Fill `out` with standard normal draws by Marsaglia's polar method; `work` has three rows."""
+    x, y, square = work[0], work[1], work[2]
+    filled = 0
+    while filled < count:
+        pairs = padded((count - filled) * 2 // 3 + 1)
+        uniforms(stream, x, pairs)
+        uniforms(stream, y, pairs)
+        for i in range(pairs):
+            a, b = 2 * x[i] - 1, 2 * y[i] - 1
+            square[i] = radius = a * a + b * b
+            factor = np.sqrt(abs(2 * log(radius) / radius))
+            x[i], y[i] = a * factor, b * factor
+        for i in range(pairs):
+            if filled >= count:
+                break
+            out[min(filled + 1, count - 1)] = y[i]
+            out[filled] = x[i]
+            filled += 2 * (square[i] < 1)

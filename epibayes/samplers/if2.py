@@ -1,0 +1,111 @@
+"""Iterated filtering (IF2).
+
+See Ionides, Nguyen, Atchadé, Stoev and King, "Inference for dynamic and latent variable models via
+iterated, perturbed Bayes maps". Each particle carries its own parameters, which take a small
+random step before every count. Resampling favours those that fit, and the steps shrink from one
+pass over the data to the next.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from epibayes.dynamics.particle_filter import new_seeds, score
+from epibayes.dynamics.process import Process
+from epibayes.dynamics.swarm import Swarm, Walk
+
+# `cooling` is what remains of a step after this many passes, as in pomp.
+COOLING_PASSES = 50
+INITIAL_VALUE_SD = 0.1
+
+
+@dataclass(frozen=True)
+class Climb:
+    """The settings of one search.
+
+    Attributes
+    ----------
+    bounds : dict
+        The range of each parameter that is estimated. It moves on the logit scale between two
+        bounds, and on the log scale above one.
+    walk_sd : dict
+        Its step on that scale. One that acts only on the starting state steps once a pass.
+    """
+
+    bounds: dict[str, tuple[float, float]]
+    walk_sd: dict[str, float]
+    particles: int
+    iterations: int
+    cooling: float
+
+
+def default_walk_sd(process: Process, label: str) -> float:
+    """Return the customary step of 0.02, cut so that a pass adds up to no more than 50 of them."""
+    if label in process.initial_labels:
+        return INITIAL_VALUE_SD
+    return 0.02 * min(1, np.sqrt(50 / len(process.counts)))
+
+
+def iterate(
+    process: Process, start: np.ndarray, climb: Climb, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values at the start and after each pass, and each pass's log-likelihood.
+
+    That likelihood is of the perturbed model, so it shows progress but scores nothing.
+    """
+    layout, length, names = process.layout(), len(process.counts), list(climb.bounds)
+    slots = np.array([process.labels.index(name) for name in names], dtype=np.int64)
+    bounds = np.array(list(climb.bounds.values()), dtype=float).reshape(-1, 2)
+    sd = np.outer(
+        climb.cooling ** (np.arange(length) / (length * COOLING_PASSES)),
+        [climb.walk_sd[name] for name in names],
+    )
+    sd[1:, np.isin(names, process.initial_labels)] = 0
+
+    trace = np.tile(start.astype(float), (climb.iterations + 1, 1))
+    log_likelihoods = np.full(climb.iterations + 1, np.nan)
+    coordinates = _unbounded(start[slots], bounds)[:, None]
+    for done in range(climb.iterations):
+        walk = Walk(slots, bounds, coordinates, sd * climb.cooling ** (done / COOLING_PASSES))
+        swarm = Swarm(process, start, climb.particles, rng, walk=walk, layout=layout)
+        swarm.advance()
+        coordinates = swarm.survivors[len(process.rows) + 1 :]
+        trace[done + 1, slots] = _bounded(coordinates.mean(axis=1), bounds)
+        log_likelihoods[done + 1] = swarm.log_likelihoods.sum()
+    return trace, log_likelihoods
+
+
+def climb_and_score(
+    process: Process, start: np.ndarray, climb: Climb, replicates: int, seed: int
+) -> dict[str, Any]:
+    """Search from one start, and score both ends with plain filters. This is one task."""
+    rng = np.random.default_rng(seed)
+    trace, log_likelihoods = iterate(process, start, climb, rng)
+    first, last = (
+        score(process, values, climb.particles, new_seeds(rng, replicates))
+        for values in (trace[0], trace[-1])
+    )
+    return {
+        "trace": trace,
+        "perturbed": log_likelihoods,
+        "log_likelihood": last.log_likelihood,
+        "standard_error": last.standard_error,
+        "start_log_likelihood": first.log_likelihood,
+        "failure": last.failure,
+    }
+
+
+def _unbounded(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    lower, upper = bounds.T
+    above = values - lower
+    return np.where(np.isfinite(upper), logit(above / (upper - lower)), np.log(above))
+
+
+def _bounded(coordinates: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    lower, upper = bounds.T
+    width = np.where(np.isfinite(upper), upper - lower, 0)
+    return lower + np.where(
+        width > 0, width * expit(coordinates), np.exp(coordinates.clip(max=700))
+    )

@@ -1,0 +1,187 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein).
+
+A filter's likelihood is unbiased, so a chain that keeps the estimate of its current state has
+the exact posterior, however few the particles.
+"""
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+
+from epibayes.compiling.c_density import C_TYPE
+from epibayes.compiling.interpreter import Program
+from epibayes.dynamics.swarm import Swarm
+from epibayes.errors import OptionError, check_whole
+from epibayes.models.chain_parts import parameters_by_label, process_of, value_rows
+from epibayes.samplers.metropolis import MetropolisHastings
+from epibayes.samplers.proposals import AdaptiveWalk
+from epibayes.samplers.space import Space
+
+# Noise in the estimate rejects even the smallest steps, so the usual quarter is out of reach.
+WALK = AdaptiveWalk(target=0.15)
+_TRIES_AT_THE_START = 50
+
+
+class PriorSpace(Space):
+    """A stochastic model's coordinates, with the density of everything but its counts."""
+
+    @functools.cached_property
+    def _log_density(self) -> Any:
+        model = self.model
+        variables = [rv for rv in model.basic_RVs if rv.name != "counts"]
+        terms = transformed_conditional_logp(
+            variables,
+            rvs_to_values={**model.rvs_to_values, **self._values},
+            rvs_to_transforms=self._transforms,
+        )
+        terms += self._in_coordinates(model.potentials) if model.potentials else []
+        return pt.add(*(term.sum() for term in terms), 0.0)
+
+    @functools.cached_property
+    def _program(self) -> Program:
+        return Program(self._inputs, self._backward)
+
+    def values_at(self, position: np.ndarray) -> np.ndarray:
+        """Return the values of the process at a position."""
+        fixed, free, places = self._places
+        values = fixed.copy()
+        values[free] = self._join(self._program(*self.split(position)))[places]
+        return values
+
+    def position_of(self, values: np.ndarray) -> np.ndarray:
+        """Return the position at which the process has these values."""
+        _, free, places = self._places
+        natural = np.empty(self.size)
+        natural[places] = values[free]
+        return self.from_natural(self._as_one_draw(natural))[0]
+
+    def _as_one_draw(self, natural: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: part[None] for name, part in zip(self.slices, self.split(natural), strict=True)
+        }
+
+    @functools.cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fixed values, a mask of the others, and where those lie in a position."""
+        free = np.array([item.is_free for item in parameters_by_label(self.model).values()])
+        (numbered,) = value_rows(self.model, self._as_one_draw(np.arange(self.size)))
+        return numbered, free, numbered[free].astype(int)
+
+
+class EstimatedDensity:
+    """The log prior plus a fresh filter's log-likelihood, in the form that `Chain` calls.
+
+    `filters` keeps, by position, the seed and the estimate of each filter since it was cleared.
+    """
+
+    table_address = 0
+
+    def __init__(self, space: PriorSpace, particles: int, rng: np.random.Generator) -> None:
+        self.space, self.particles, self.rng = space, particles, rng
+        self.process = space.model.blueprint.process
+        self.filters: dict[bytes, tuple[int, float]] = {}
+        self._prior, self._layout = space.density(gradient=False), self.process.layout()
+        self._error: BaseException | None = None
+        self._callback = C_TYPE(self._from_compiled_code)
+        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
+
+    def filter_at(self, position: np.ndarray, seed: int, history: bool = False) -> Swarm:
+        """Run the filter that a position and a seed stand for."""
+        values, rng = self.space.values_at(position), np.random.default_rng(seed)
+        swarm = Swarm(
+            self.process, values, self.particles, rng, history=history, layout=self._layout
+        )
+        swarm.advance()
+        return swarm
+
+    def __call__(self, position: np.ndarray) -> float:
+        """Return an estimate for a chain to start with: one above zero, if a few tries give it."""
+        tries = (self.estimate(position) for _ in range(_TRIES_AT_THE_START))
+        return next(filter(np.isfinite, tries), -np.inf)
+
+    def estimate(self, position: np.ndarray) -> float:
+        """Return a new estimate of the log density."""
+        prior = self._prior(position)
+        if not np.isfinite(prior):
+            return -np.inf
+        seed = int(self.rng.integers(2**63))
+        estimate = float(self.filter_at(position, seed).log_likelihoods.sum())
+        self.filters[position.tobytes()] = seed, estimate
+        return prior + estimate
+
+    def _from_compiled_code(self, size: int, position: int, _: int, out: int, __: int) -> int:
+        # An exception cannot cross the compiled loop, so it waits for `settle`.
+        if self._error is not None:
+            return 1
+        try:
+            value = self.estimate(np.array((ctypes.c_double * size).from_address(position)))
+        except BaseException as error:
+            self._error = error
+            return 1
+        ctypes.c_double.from_address(out).value = value
+        return int(not np.isfinite(value))
+
+    def settle(self, position: np.ndarray) -> tuple[int, float]:
+        """Return the filter of the chain's position, and forget those that were rejected."""
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+        key = position.tobytes()
+        self.filters = {key: self.filters[key]}
+        return self.filters[key]
+
+
+class ParticleMetropolis(MetropolisHastings):
+    """Particle marginal Metropolis-Hastings, for ``pm.sample(step=...)`` on a stochastic model.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the free variables, since they share one estimate.
+    particles : int
+        Particles in each filter. Any number gives the right posterior, but chains stick where
+        the filter's log-likelihood has an sd much above 1.5.
+    **options
+        ``proposals``, ``thin``, ``one_at_a_time``, ``model`` and ``rng``, as for
+        `MetropolisHastings`.
+
+    Notes
+    -----
+    The statistic ``estimated_log_likelihood`` is the estimate that the current state was accepted
+    with. It is kept through rejections, and never drawn again.
+    """
+
+    name = "particle_metropolis"
+    stats_dtypes_shapes = {  # noqa: RUF012
+        **MetropolisHastings.stats_dtypes_shapes,
+        "estimated_log_likelihood": (np.float64, []),
+    }
+
+    def __init__(self, vars: Any = None, *, particles: int = 500, **options: Any) -> None:
+        process_of(pm.modelcontext(options.get("model")), "ParticleMetropolis")
+        self.particles = check_whole("particles", particles)
+        super().__init__(vars, **options)
+        if len(self.vars) < len(self._model.value_vars):
+            raise OptionError(
+                "ParticleMetropolis must move all the free variables; leave vars out."
+            )
+        if not isinstance(options.get("proposals"), AdaptiveWalk):
+            self._walk = WALK
+
+    def _make_density(self, space: Space) -> EstimatedDensity:
+        prior = PriorSpace(space.model, natural=self._proposals)
+        return EstimatedDensity(prior, self.particles, self.rng)
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Run `thin` iterations from `point`."""
+        if self._chain is not None:
+            self._density.rng = self.rng
+        point, (statistics,) = super().step(point)
+        assert self._chain is not None
+        _, estimate = self._density.settle(self._chain.position)
+        return point, [{**statistics, "estimated_log_likelihood": estimate}]

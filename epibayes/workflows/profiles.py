@@ -1,0 +1,130 @@
+"""Profile likelihoods: how well a model can do with one parameter held at each of some values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+from epibayes.errors import OptionError, check_choice, check_number, check_whole
+from epibayes.models.autoregression import Benchmark
+from epibayes.models.chain_parts import parameters_by_label, process_of
+from epibayes.report import panels, particle_figures
+from epibayes.report.page import Table, fragment, number_text
+from epibayes.text import terminal_text
+from epibayes.workflows.parameter_values import Given, by_label
+from epibayes.workflows.search_report import as_text
+from epibayes.workflows.searches import Search, if2, plan_steps
+
+_DROP = stats.chi2.ppf(0.95, 1) / 2
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """The likelihood along one parameter, maximised over the others.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each value, the best end point, with its ``log_likelihood`` and ``standard_error``.
+    search : Search
+        Every search behind it.
+    """
+
+    table: pd.DataFrame
+    search: Search
+
+    @property
+    def benchmark(self) -> Benchmark:
+        """A negative binomial autoregression on the same counts."""
+        return self.search.benchmark
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where the profile is within 1.92 of its top: a 95% confidence interval.
+
+        The ends are interpolated between the values tried. One that lies beyond them is NaN.
+        """
+        values = self.table.index.to_numpy()
+        above = self.table["log_likelihood"].to_numpy() - (self.search.log_likelihood - _DROP)
+        inside = np.flatnonzero(above >= 0)
+
+        def crossing(last: int, beyond: int) -> float:
+            if not 0 <= beyond < len(values):
+                return np.nan
+            return float(np.interp(0, above[[beyond, last]], values[[beyond, last]]))
+
+        return crossing(inside[0], inside[0] - 1), crossing(inside[-1], inside[-1] + 1)
+
+    def plot(self) -> Any:
+        """Return a figure of the profile, with twice its Monte Carlo errors."""
+        lines = self.search.log_likelihood - _DROP, self.benchmark.log_likelihood
+        draw = particle_figures.draw_profile
+        return panels.grid([lambda axes: draw(axes, self.table, self.search.table, *lines)])
+
+    def _sentences(self) -> list[str]:
+        (lower, upper), values = self.interval, self.table.index
+        lower_text = number_text(lower) or f"below {number_text(values[0])}"
+        upper_text = number_text(upper) or f"above {number_text(values[-1])}"
+        return [
+            f"The 95% interval of {values.name} runs from {lower_text} to {upper_text}.",
+            f"The best log-likelihood is {self.search.log_likelihood:,.2f}.",
+            self.benchmark.compare(self.search.log_likelihood),
+        ]
+
+    def __repr__(self) -> str:
+        return terminal_text("\n".join(self._sentences()))
+
+    def _repr_html_(self) -> str:
+        return fragment([self._sentences(), Table(as_text(self.search, self.table))])
+
+
+def profile_likelihood(
+    model: pm.Model,
+    name: str,
+    values: Sequence[float],
+    start: Given = None,
+    *,
+    starts: int = 3,
+    walk_sd: Any = None,
+    **settings: Any,
+) -> Profile:
+    """Hold one parameter at each of `values`, and maximise over the others by IF2.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Built with ``process="stochastic"``.
+    name : str
+        The parameter, such as ``"rho"`` or ``"beta[1]"``.
+    values : sequence of float
+        Three or more, in the parameter's own units.
+    start : mapping, optional
+        Where the other parameters start, as for `if2`. An earlier search's ``best`` suits.
+    starts : int
+        Searches at each value.
+    walk_sd, **settings
+        As for `if2`.
+
+    Returns
+    -------
+    Profile
+    """
+    process_of(model, "profile_likelihood")
+    check_choice("parameter", name, parameters_by_label(model))
+    listed = np.ndim(values) == 1
+    grid = sorted({check_number(f"A value of {name}", v) for v in values}) if listed else []
+    if len(grid) < 3:
+        raise OptionError(f"A profile needs three or more different values of {name}.")
+    others = by_label(model, start, "start")
+    rows = [{**others, name: value} for value in grid] * check_whole("starts", starts)
+    steps = {
+        **dict.fromkeys(parameters_by_label(model), 0.0),
+        **plan_steps(model, walk_sd),
+        name: 0,
+    }
+    search = if2(model, pd.DataFrame(rows), walk_sd=steps, **settings)
+    return Profile(search.table.drop_duplicates(name).set_index(name).sort_index(), search)
