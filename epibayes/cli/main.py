@@ -20,6 +20,8 @@ COMMANDS = (
     "run",
     "calibrate",
     "read",
+    "forecast",
+    "backtest",
 )
 
 

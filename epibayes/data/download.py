@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from epibayes.data import limits
 from epibayes.errors import DataError, OptionError
-from epibayes.files import cache_folder, replacing
+from epibayes.files import cache_folder, checksum, replacing
 from epibayes.text import terminal_text
 
 SILENCE_SECONDS = 30.0
@@ -48,11 +48,11 @@ def fetch(address: str, sha256: str | None = None) -> Path:
         raise OptionError(f"sha256 must be 64 hexadecimal digits, not {sha256!r}.")
     expected = sha256.lower() if sha256 else None
     path = cache_folder("downloads") / _cache_name(address, expected)
-    if expected and _checksum(path) == expected:
+    if expected and checksum(path) == expected:
         return path
     with replacing(path) as scratch:
         _download(address, scratch)
-        if expected and (found := _checksum(scratch)) != expected:
+        if expected and (found := checksum(scratch)) != expected:
             raise DataError(
                 f"{shown_address(address)} is not the file expected: its SHA-256 checksum is "
                 f"{found}, not {expected}. If the change is meant, update the checksum, or "
@@ -68,14 +68,6 @@ def _cache_name(address: str, sha256: str | None) -> str:
         raise OptionError(f"{shown_address(address)} is not a valid address: {error}.") from None
     key = sha256 or hashlib.sha256(address.encode(errors="replace")).hexdigest()
     return f"{key[:16]}-{re.sub(r'[^A-Za-z0-9._-]', '_', last_part)[-80:].strip('.') or 'data'}"
-
-
-def _checksum(path: Path) -> str | None:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
 
 
 def _download(address: str, target: Path) -> None:

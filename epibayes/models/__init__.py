@@ -10,6 +10,7 @@ __all__ = [
     "delayed_deaths_sir",
     "ode_sir",
     "poisson_sir",
+    "pooled_trend",
     "renewal",
     "seapird",
     "seireir",

@@ -1,0 +1,96 @@
+"""``epibayes forecast``: quantiles in the format of the FluSight hub."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from epibayes.cli.executor_options import executor_options
+from epibayes.cli.model_options import fit_options, model_options, sampler_option, say, show
+from epibayes.cli.reading_options import reading_options, say_notes
+from epibayes.errors import OptionError
+
+
+def forecast_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that ``forecast`` and ``backtest`` share."""
+    options = (
+        click.option("--by", metavar="COLUMN", help="The column that names the regions."),
+        click.option(
+            "--model",
+            default="pooled-trend",
+            show_default=True,
+            metavar="MODEL",
+            help="Any model of `epibayes fit`. The default pools the regions, and works in weeks.",
+        ),
+        click.option(
+            "--horizons",
+            type=click.IntRange(1, 3660),
+            default=4,
+            metavar="N",
+            help="Intervals to look ahead. The default, 4, gives the horizons 0 to 3.",
+        ),
+        click.option(
+            "--target",
+            default="wk inc flu hosp",
+            show_default=True,
+            metavar="NAME",
+            help="The hub's name for what is forecast.",
+        ),
+        *(model_options, sampler_option, fit_options, reading_options, executor_options),
+    )
+    for option in reversed(options):
+        function = option(function)
+    return function
+
+
+@click.command("forecast")
+@click.argument("data")
+@click.option("--out", metavar="FILE.csv", help="The file to write; by default, standard output.")
+@click.option("--report", metavar="FILE.html", help="Also write a page that draws the forecasts.")
+@forecast_options
+def command(
+    data: str,
+    out: str | None,
+    report: str | None,
+    by: str | None,
+    target: str,
+    settings: dict[str, Any],
+    reading: dict[str, Any],
+    **more: Any,
+) -> None:
+    """Forecast DATA, and write quantiles in the format of the FluSight hub.
+
+    The reference date, horizon 0, is one interval after the last count.
+    """
+    from epibayes.workflows.outputs import check_folder
+
+    for path in map(Path, filter(None, (out, report))):
+        if path.expanduser().is_dir():
+            raise OptionError(f"{path} is a folder. Name the file to write.")
+        if Path(data).exists() and path.exists() and path.samefile(data):
+            raise OptionError(f"{path} holds the counts, and would be overwritten.")
+        check_folder(path.parent)
+
+    from epibayes.data.counts import label
+    from epibayes.data.notes import counted
+    from epibayes.workflows import forecasting, hub
+    from epibayes.workflows.origins import read_named
+
+    regions = read_named(data, by, reading)
+    if by is None:
+        say_notes(*regions.values())
+    seed = settings.pop("seed", None)
+    table = forecasting.forecast_quantiles(regions, seed=seed, fit_options=settings, **more)
+    if out is None:
+        click.echo(hub.hub_text(table, target), nl=False)
+    else:
+        show(hub.write_hub_file(table, out, target=target))
+    if report is not None:
+        say(forecasting.write_report(table, regions, report))
+    verdicts = table.attrs["verdicts"].values()
+    say(
+        f"Forecast {counted(table['location'].nunique(), 'location')} with the reference date "
+        f"{label(table['reference_date'].iloc[0])}. {sum(v.ok for v in verdicts)} of "
+        f"{counted(len(verdicts), 'fit')} passed every check."
+    )

@@ -1,0 +1,174 @@
+"""Weekly counts of many regions on one grid, split into a shared level and each region's own."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data.counts import Counts, as_counts, label
+from epibayes.errors import DataError, EpibayesWarning
+
+# Keeps a count of 0 off the steep end of the fourth root.
+_OFFSET = 0.5
+# Above this weekly count, chance matters less than real swings, and regions weigh about the same.
+_LARGE_REGION = 30.0
+_FEWEST_WEEKS = 6
+
+
+def named_series(counts: Any) -> dict[str, Any]:
+    """Return a series for each region, from a table, a mapping or one series."""
+    if isinstance(counts, pd.DataFrame | Mapping):
+        named = {str(name): series for name, series in counts.items()}
+        if len(named) < len(counts.keys()):
+            raise DataError("Two regions have the same name.")
+        if not named:
+            raise DataError("There are no regions.")
+        return named
+    name = getattr(counts, "name", None)
+    return {"counts" if name is None else str(name): counts}
+
+
+def on_one_grid(counts: Any) -> dict[str, Counts]:
+    """Check each region's weekly counts and give all the same dates. A bad region is left out."""
+    checked, faults = {}, {}
+    for name, series in named_series(counts).items():
+        try:
+            checked[name] = _weekly(series)
+        except DataError as error:
+            faults[name] = str(error)
+    if not checked:
+        raise DataError(next(iter(faults.values())))
+    for name, fault in faults.items():
+        warnings.warn(f"{name!r} is left out. {fault}", EpibayesWarning, stacklevel=4)
+    stacked = pd.concat([each.to_series() for each in checked.values()])
+    grid = as_counts(stacked[~stacked.index.duplicated()].rename(None), minimum=0)
+    if grid.step != next(iter(checked.values())).step:
+        raise DataError("The regions' weeks must all end on the same weekday.")
+    return {
+        name: replace(grid, values=each.to_series().reindex(grid.dates).to_numpy(), name=name)
+        for name, each in checked.items()
+    }
+
+
+def _weekly(series: Any) -> Counts:
+    counts = as_counts(series, minimum=0, allow_negative=True)
+    # A revision or a total over a gap is not the count of its own week.
+    values = np.where((counts.values < 0) | (counts.spans > 1), np.nan, counts.values)
+    if np.isfinite(values).sum() < 2:
+        raise DataError("The series is too short: it has fewer than 2 weekly counts.")
+    if counts.is_dated and counts.step != 7:
+        raise DataError(
+            f"pooled_trend needs weekly counts, and these come every {counts.interval}. "
+            "forecast_quantiles and backtest add days up into weeks; renewal fits them as they are."
+        )
+    return replace(counts, values=values, spans=np.ones_like(counts.spans))
+
+
+def find_total(table: pd.DataFrame) -> str | None:
+    """Name the column that is the sum of the others, as a nation is of its states, if one is."""
+    if table.shape[1] < 3:
+        return None
+    name = table.sum().idxmax()
+    whole, parts = table[name], table.drop(columns=name).sum(axis=1)
+    telling = (whole > 0) & (parts > 0)
+    close = abs(whole - parts)[telling] <= 0.03 * whole[telling]
+    return name if len(close) >= 3 and close.mean() >= 0.8 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Levels by week and region, up to the last week in which anything was observed.
+
+    A level is the fourth root of a count over its region's mean count, so 1 is an average week.
+
+    Attributes
+    ----------
+    sizes, weights : numpy.ndarray
+        Each region's mean count, and its weight in the shared level.
+    shared : numpy.ndarray
+        The weighted mean level of each week.
+    own : numpy.ndarray
+        What each region's level adds to that. Over a blank it stays as it was.
+    seen : numpy.ndarray
+        Whether each count was observed.
+    years : numpy.ndarray
+        The time of each week, in years.
+    """
+
+    sizes: np.ndarray
+    weights: np.ndarray
+    shared: np.ndarray
+    own: np.ndarray
+    seen: np.ndarray
+    years: np.ndarray
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Panel":
+        """Split a table of counts with a row a week and a column a region."""
+        table = table.loc[: table.last_valid_index()]
+        seen = table.notna().to_numpy()
+        known = seen.any(axis=1)
+        if (known[1:] & known[:-1])[2:].sum() < _FEWEST_WEEKS - 3:
+            raise DataError(
+                f"The series is too short: pooled_trend needs {_FEWEST_WEEKS} weeks in a row, and "
+                f"has {known.sum()} weeks up to {label(table.index[-1])}."
+            )
+        if not table.any(axis=None):
+            raise DataError("All counts are zero, so there is no epidemic to fit.")
+        sizes = table.mean().to_numpy() + _OFFSET
+        weights = 1 / (1 / sizes + 1 / _LARGE_REGION)
+        weights /= weights.sum()
+        shared, own = _split(((table.to_numpy() + _OFFSET) / sizes) ** 0.25, seen, weights)
+        if isinstance(table.index, pd.DatetimeIndex):
+            days = (table.index - pd.Timestamp(0)).days.to_numpy()
+        else:
+            days = 7 * np.arange(len(table))
+        return cls(sizes, weights, shared, own, seen, days / 365.25)
+
+    @property
+    def floors(self) -> np.ndarray:
+        """Each region's level at a count of 0."""
+        return (_OFFSET / self.sizes) ** 0.25
+
+    @property
+    def usual_own(self) -> np.ndarray:
+        """Each region's mean own level up to each week.
+
+        The mean of all weeks would not do: a series always returns to a mean that includes its
+        own future, and the fit would learn a pull that forecasts do not have.
+        """
+        return self.own.cumsum(axis=0) / np.arange(1, len(self.own) + 1)[:, None]
+
+    def is_telling(self, weeks: np.ndarray) -> np.ndarray:
+        """Tell whether the change into each week is known, and is not from all zeros to all zeros.
+
+        A long run of those would shrink the noise to nothing.
+        """
+        known = self.seen.any(axis=1)
+        some = (self.seen & ~np.isclose(self.shared[:, None] + self.own, self.floors)).any(axis=1)
+        return known[weeks] & known[weeks - 1] & (some[weeks] | some[weeks - 1])
+
+    def counts_of(self, levels: Any, sizes: Any = None) -> Any:
+        """Turn positive levels into counts, not yet rounded or cut at 0."""
+        return levels**4 * (self.sizes if sizes is None else sizes) - _OFFSET
+
+
+def _split(
+    levels: np.ndarray, seen: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Chain the shared level from week to week, so that a region's coming or going is no jump."""
+    shared, own = np.full(len(levels), np.nan), np.full(levels.shape, np.nan)
+    latest = np.full(levels.shape[1], np.nan)
+    for week, present in enumerate(seen):
+        if present.any():
+            linked = present & ~np.isnan(latest)
+            voters = linked if linked.any() else present
+            implied = levels[week] - np.nan_to_num(latest)
+            shared[week] = np.average(implied[voters], weights=weights[voters])
+            latest = np.where(present, levels[week] - shared[week], latest)
+        own[week] = latest
+    shared = pd.Series(shared).interpolate(limit_direction="both").to_numpy()
+    return shared, pd.DataFrame(own).bfill().to_numpy()

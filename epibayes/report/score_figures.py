@@ -1,0 +1,101 @@
+"""Drawings of a backtest: forecasts over the truth, calibration and scores."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib import ticker
+
+from epibayes.report import panels
+from epibayes.report.page import Picture
+from epibayes.report.panels import COLOURS
+from epibayes.report.region_figures import BANDS, quantile_bands
+from epibayes.text import plot_text
+
+
+def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> Picture:
+    """Return one region's forecasts over its counts, from origins whose bands do not overlap."""
+    rows = forecasts[forecasts["location"] == location]
+
+    def draw(axes: Any) -> None:
+        reached = None
+        for date, made in rows.groupby("reference_date"):
+            if reached is None or date > reached:
+                label = "forecast" if reached is None else None
+                quantile_bands(axes, made.set_index("target_end_date"), COLOURS[1], label)
+                reached = made["target_end_date"].max()
+        first, last = rows["reference_date"].min(), rows["target_end_date"].max()
+        before = truth.index[truth.index < first][-max(4, rows["horizon"].nunique()) :]
+        counts = truth[location].loc[before[0] if len(before) else first : last]
+        panels.points(axes, counts.index, counts.to_numpy())
+        # A wide band must not flatten the counts.
+        highest = (
+            2 * pd.Series([counts.max(), min(rows[BANDS[2]].max(), 4 * counts.max()), 1]).max()
+        )
+        axes.set_ylim(0, min(axes.get_ylim()[1], highest))
+        panels.name_axes(axes, location, "count")
+        panels.date_axis(axes, counts.index if len(counts) else pd.Index([first, last]))
+        axes.legend()
+
+    return Picture(draw, f"Forecasts of {location} over the counts that came true")
+
+
+def _by_model(rows: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+    """Yield the rows of the first few models, each with the style of its line."""
+    groups = rows.groupby("model", sort=False, observed=True)
+    for at, ((name, own), colour) in enumerate(zip(groups, COLOURS, strict=False)):
+        width = 1.2 if at else 2.2
+        style = {"color": colour, "linewidth": width, "marker": ".", "markersize": 3 * width}
+        yield own, {**style, "label": plot_text(str(name)[:30])}
+
+
+def calibration(rows: pd.DataFrame, levels: Mapping[str, float]) -> list[Picture]:
+    """Return how often counts fell within each interval, and below each quantile."""
+    names = list(levels)
+    pairs = list(zip(names[: len(names) // 2], names[::-1], strict=False))
+
+    def frame(axes: Any, title: str, stated: str, found: str) -> None:
+        axes.plot([0, 1], [0, 1], color="black", linewidth=0.7)
+        axes.set(title=title, xlabel=stated, ylabel=found, xlim=(0, 1), ylim=(0, 1.02))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(ticker.PercentFormatter(1))
+        axes.legend()
+
+    def intervals(axes: Any) -> None:
+        for own, style in _by_model(rows):
+            held = [own["observed"].between(own[low], own[high]).mean() for low, high in pairs]
+            axes.plot([levels[high] - levels[low] for low, high in pairs], held, **style)
+        frame(axes, "Intervals: below the line is too narrow", "interval", "counts within it")
+
+    def quantiles(axes: Any) -> None:
+        for own, style in _by_model(rows):
+            gaps = own[names].sub(own["observed"], axis=0)
+            axes.plot(list(levels.values()), ((gaps > 0) + (gaps == 0) / 2).mean(), **style)
+        frame(axes, "Quantiles: below the line is too low", "quantile", "counts below it")
+
+    return [
+        Picture(intervals, "The coverage of each central interval"),
+        Picture(quantiles, "The share of counts below each quantile"),
+    ]
+
+
+def scores(by_horizon: pd.DataFrame, by_date: pd.DataFrame) -> list[Picture]:
+    """Return relative WIS by horizon, and WIS by reference date."""
+
+    def horizons(axes: Any) -> None:
+        for own, style in _by_model(by_horizon.reset_index()):
+            axes.plot(own["horizon"], own["relative_wis"], **style)
+        axes.set(xlabel="horizon", ylim=(0, 1.1 * axes.get_ylim()[1]))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        panels.name_axes(axes, "WIS by horizon: lower is better", "relative to the baseline")
+        axes.legend()
+
+    def dates(axes: Any) -> None:
+        for own, style in _by_model(by_date.reset_index()):
+            axes.plot(own["reference_date"], own["wis"], **style)
+        axes.set_ylim(bottom=0)
+        panels.name_axes(axes, "WIS by reference date", "count")
+        panels.date_axis(axes, by_date.index.unique("reference_date").sort_values())
+        axes.legend()
+
+    return [Picture(horizons, "Relative WIS by horizon"), Picture(dates, "WIS by reference date")]
