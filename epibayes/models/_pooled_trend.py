@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from scipy import stats
 
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts, label
@@ -49,7 +49,7 @@ _OWN = {
 }
 _DIMS = {"season": "wave", "smoothing": "lag", "own_momentum": "lag", "scatter": "region"}
 # This many counts fix the regions' few coefficients well; more would only cost time and memory.
-_ENOUGH_COUNTS = 6000
+_ENOUGH_COUNTS = 4000
 _WEEKS_SHOWN = 26
 
 
@@ -161,10 +161,11 @@ def _describe(blueprint: Blueprint, table: pd.DataFrame, total: str | None) -> N
 def _surprise(name: str, mean: Any, variance: Any, changes: np.ndarray) -> None:
     """Observe Student-t changes, with a density that takes no roots or powers of the scale."""
     nu = TAIL_DEGREES
+    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
 
     def log_density(change: Any, mean: Any, variance: Any) -> Any:
         spread = pt.log(variance + (change - mean) ** 2 / nu)
-        return stats.t.logpdf(0, nu) + nu / 2 * pt.log(variance) - (nu + 1) / 2 * spread
+        return constant + nu / 2 * pt.log(variance) - (nu + 1) / 2 * spread
 
     def draw(mean: Any, variance: Any, size: Any) -> Any:
         return pm.StudentT.dist(nu, mu=mean, sigma=pt.sqrt(variance), size=size)

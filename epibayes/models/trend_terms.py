@@ -134,7 +134,7 @@ def simulate(
             mean, variance = own_step(panel, shared, own, usual).evaluate(value)
             scale = draws["scatter"] * np.sqrt(variance * drift)
             levels = levels + mean + scale * rng.standard_t(TAIL_DEGREES, (count, regions))
-        levels, drift = np.clip(levels, panel.floors, _HIGHEST_LEVEL), np.ones(1)
+        levels, drift = np.clip(levels, panel.floors, _HIGHEST_LEVEL), np.ones_like(drift)
         shared = np.concatenate([shared[1:], level[None]])
         own = np.concatenate([own[1:], (levels - level)[None]])
         yield np.round(np.maximum(panel.counts_of(levels), 0))

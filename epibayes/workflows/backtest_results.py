@@ -157,7 +157,7 @@ class Backtest:
         names = [locations] if isinstance(locations, str) else list(locations)
         for name in names:
             check_choice("location", name, self._largest())
-        pictures = self._pictures(kind, names or self._largest()[:6])
+        pictures: list[Any] = self._pictures(kind, names or self._largest()[:6])
         return panels.grid([picture.content for picture in pictures])
 
     def report(self, path: StrPath = "report.html") -> Path:
@@ -191,7 +191,7 @@ class Backtest:
         return write_page(path, f"Backtest of {self.model}", sections, subtitle)
 
     def save(self, folder: StrPath) -> Path:
-        """Write forecasts.csv, scores.csv, summary.csv and report.html; return the report's path."""
+        """Write forecasts.csv, scores.csv, summary.csv and report.html; return the last's path."""
         write_table(Path(folder) / "forecasts.csv", self.forecasts)
         write_table(Path(folder) / "scores.csv", self.scores)
         write_table(Path(folder) / "summary.csv", self.summary())

@@ -23,8 +23,8 @@ from epibayes.workflows.region_tasks import Model
 from epibayes.workflows.tasks import run_tasks
 
 FLAT = "flat"
-# Options that list dates on which something happened, which a forecaster knew only afterwards
-_EVENTS = ("change_points", "policies")
+# Options that give dates on which something happened, which a forecaster knew only afterwards
+_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
 
 
 def backtest(
@@ -101,7 +101,8 @@ def backtest(
     rounds = past.read_rounds(data, by, as_of_column, reading, weekly, choose)
     final = _truth(truth, by, reading, weekly, rounds.latest)
 
-    tasks, flat = {}, []
+    tasks: dict[tuple[Any, str], dict[str, Any]] = {}
+    flat = []
     for origin, regions in rounds.known.items():
         whole = past.until(regions, origin, rounds.step)
         known = past.until(regions, origin, rounds.step, window) if window else whole
@@ -197,8 +198,8 @@ def _rivals(
     if shared.empty:
         first = table.iloc[0]
         raise DataError(
-            "The other forecasts share no reference date, location and target date with this "
-            f"backtest, whose first is of {first['location']!r} on {label(first['reference_date'])}."
+            "The other forecasts share no reference date, location and target date with the "
+            f"backtest's, such as {first['location']!r} on {label(first['reference_date'])}."
         )
     return pd.concat([table, shared], ignore_index=True)
 
@@ -216,11 +217,11 @@ def _as_known(name: str, value: Any, origin: Any) -> Any:
     if name in _EVENTS and isinstance(value, list | tuple | pd.Index):
         dates = [date for date in value if _has_begun(date, origin)]
         return dates[0] if name == "policies" and len(dates) == 1 else dates
-    return value
+    return value if name not in _EVENTS or _has_begun(value, origin) else None
 
 
 def _has_begun(event: Any, origin: Any) -> bool:
-    if isinstance(event, list):
+    if event is None or isinstance(event, list):
         return bool(event)
     if isinstance(origin, pd.Timestamp):
         is_date = isinstance(event, str | datetime.date)

@@ -48,9 +48,9 @@ def forecast_task(
     name, series = next(iter(regions.items()))
     counts = regions if model == POOLED else series
     result, said = region_tasks.fit_one(model, counts, options, settings, seed)
-    if model == POOLED:
+    if model == POOLED and result.blueprint is not None:
         ahead = result.project(horizons)
-        draws = {s.counts.name: ahead[s.name].values for s in result.model.blueprint.streams}
+        draws = {s.counts.name: ahead[s.name].values for s in result.blueprint.streams}
     else:
         draws = {name: result.forecast(horizons).values}
     return {

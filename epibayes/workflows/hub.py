@@ -34,7 +34,7 @@ def hub_text(forecasts: pd.DataFrame, target: str = TARGET) -> str:
     if not (np.isfinite(values).all() and (np.diff(values, axis=1, prepend=0) >= 0).all()):
         raise DataError("Quantiles must be finite, at least 0, and rise with their level.")
     dates = forecasts["target_end_date"]
-    if dates.dtype.kind != "M" or (dates.dt.dayofweek != _SATURDAY).any():
+    if dates.dtype.kind != "M" or (dates.dt.day_of_week != _SATURDAY).any():
         warnings.warn(
             "FluSight takes weeks that end on Saturday. This file keeps the dates of the counts, "
             "which are not such weeks.",

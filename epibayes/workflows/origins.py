@@ -65,7 +65,7 @@ def in_weeks(series: pd.Series) -> pd.Series:
     days = pd.DataFrame({"count": counts.values, "covered": counts.spans}, index=counts.dates)
     days = days.dropna()
     # A total over a gap counts only if the gap lies within one week.
-    days = days[days["covered"] <= (pd.DatetimeIndex(days.index).dayofweek + 1) % 7 + 1]
+    days = days[days["covered"] <= (pd.DatetimeIndex(days.index).day_of_week + 1) % 7 + 1]
     weeks = days.resample("W-SAT").sum()
     whole = weeks["count"].where(weeks["covered"] == 7).rename(series.name)
     if whole.isna().all():
@@ -127,11 +127,11 @@ def read_rounds(
     weekly: bool,
     choose: Callable[[pd.Index, int, bool], list[Any]],
 ) -> Rounds:
-    """Gather the rounds. `choose` takes the possible origins, the step, and if they are releases."""
+    """Gather the rounds. `choose` is `choose_origins`, short of its last three arguments."""
     if as_of_column is not None:
         data = read_vintages(data, as_of_column=as_of_column, by=by, **reading)
         if by is None and (name := _chosen(reading)):
-            data = {day: {name: s for s in release.values()} for day, release in data.items()}
+            data = {day: {name: release.popitem()[1]} for day, release in data.items()}
     if isinstance(data, Mapping) and data and all(isinstance(k, datetime.date) for k in data):
         return _from_releases(data, weekly, choose)
     if not is_source(data, by, reading):
@@ -195,10 +195,11 @@ def choose_origins(
         return list(usable[::-every][:count][::-1])
     by_label = {label(date): date for date in dates}
     wanted = [origins] if isinstance(origins, str | datetime.date) else list(origins)
+    kind = "the last date of a release" if releases else "a date of the counts"
     for origin in wanted or [None]:
         if label(origin) not in by_label:
             raise OptionError(
-                f"The origin {label(origin)} is not {'the last date of a release' if releases else 'a date of the counts'}. "
+                f"The origin {label(origin)} is not {kind}. "
                 f"Those run from {label(dates[0])} to {label(dates[-1])}."
             )
     return sorted({by_label[label(origin)] for origin in wanted})

@@ -20,6 +20,7 @@ from epibayes.files import StrPath
 from epibayes.fitting import Fit
 from epibayes.fitting.result import MOST_INTERVALS_AHEAD
 from epibayes.fitting.verdict import Verdict
+from epibayes.models.blueprint import Stream
 from epibayes.models.weekly_panel import named_series
 from epibayes.report import panels, region_figures
 from epibayes.report.page import Link, Section, Table, fragment, number_text, write_page
@@ -79,8 +80,8 @@ class RegionFits:
         check_choice("kind of plot", kind, ("ranking", "counts", *["R"] * ("R" in self.table)))
         if kind == "ranking":
             return region_figures.ranking(self.table, shown=True)
-        pictures = [region_figures.panel(name, own, kind) for name, own in self.curves.items()]
-        return panels.grid([picture.content for picture in pictures[:12]], columns=3)
+        first: list[Any] = [region_figures.panel(*item, kind) for item in self.curves.items()][:12]
+        return panels.grid([picture.content for picture in first], columns=3)
 
     def _in_words(self) -> pd.DataFrame:
         table = self.table
@@ -282,18 +283,20 @@ def _fit_region(
     seed: int | None,
 ) -> dict[str, Any]:
     result, said = region_tasks.fit_one(model, counts, options, settings, seed)
-    stream, posterior = result.model.blueprint.streams[0], result.posterior
+    blueprint, posterior = result.blueprint, result.posterior
+    assert blueprint is not None
+    stream = blueprint.streams[0]
     fitted = _bands(result.groups["predictions"][stream.name])
     curves = {"counts": fitted.assign(observed=stream.counts.values)}
     row = {"date": stream.counts.dates[-1]}
     # In a compartmental model R is a number of people, and the curves say so.
-    is_ratio = any(c.variables == ("R",) and c.reference for c in result.model.blueprint.curves)
+    is_ratio = any(c.variables == ("R",) and c.reference for c in blueprint.curves)
     if is_ratio and posterior["R"].ndim == 3:
         curves["R"] = _bands(posterior["R"]).assign(informed=True)
-        if (unseen := result.model.blueprint.uninformed_from) is not None:
+        if (unseen := blueprint.uninformed_from) is not None:
             curves["R"]["informed"] = curves["R"].index < unseen
         row |= _interval("R", posterior["R"].values[..., -1])
-    row |= _interval("growth", _growth(result))
+    row |= _interval("growth", _growth(result, stream))
     if forecast:
         ahead = result.forecast(forecast)
         row |= _interval("forecast", ahead.values.sum(axis=-1))
@@ -313,11 +316,10 @@ def _fit_region(
     }
 
 
-def _growth(result: Fit) -> np.ndarray:
+def _growth(result: Fit, stream: Stream) -> np.ndarray:
     """Return the percent change of the expected counts from the week before last to the last."""
     if "growth" in result.posterior and result.posterior["growth"].ndim == 3:
         return result.posterior["growth"].values[..., -1]
-    stream = result.model.blueprint.streams[0]
     source = result.posterior.get(stream.expected, result.groups["predictions"][stream.name])
     expected = np.diff(source.values, axis=-1) if stream.cumulative else source.values
     step = stream.counts.step if stream.counts.is_dated else 1
