@@ -1,5 +1,6 @@
 """A yardstick with no epidemiology in it: each count predicted from the one before."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Benchmark(NamedTuple):
         return f"{stated} on the same counts, {abs(gap):,.1f} {'lower' if gap > 0 else 'higher'}."
 
 
+@functools.lru_cache(maxsize=8)
 def fit_autoregression(counts: Counts) -> Benchmark:
     """Maximise the likelihood of every observed count.
 

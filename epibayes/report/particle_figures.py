@@ -79,6 +79,7 @@ def _compress(axes: Any, log_likelihoods: Any) -> None:
     finite = np.asarray(log_likelihoods)[np.isfinite(log_likelihoods)]
     if finite.size and finite.min() < 20 * min(finite.max(), -5):
         axes.set_yscale("symlog", linthresh=10)
+        axes.set_ylim(1.3 * finite.min(), 0.7 * min(axes.dataLim.y1, 0))
 
 
 def _spans_decades(values: Any) -> bool:
@@ -100,11 +101,11 @@ def _draw_trace(axes: Any, traces: pd.DataFrame, name: str, best: int, benchmark
     axes.set_xlabel("iteration")
 
 
-def convergence(traces: pd.DataFrame, best: int, benchmark: float) -> dict[str, Drawing]:
+def convergence(traces: pd.DataFrame, best: int, benchmark: float) -> list[Drawing]:
     """Return a drawing of every search's progress, for the likelihood and for each parameter."""
     names = ["log_likelihood", *traces.columns.drop("log_likelihood")]
     draw = functools.partial(_draw_trace, traces=traces, best=best, benchmark=benchmark)
-    return {name: functools.partial(draw, name=name) for name in names}
+    return [functools.partial(draw, name=name) for name in names]
 
 
 def pairs(starts: pd.DataFrame, ends: pd.DataFrame, names: Sequence[str], shown: bool) -> Figure:
@@ -149,11 +150,14 @@ def draw_profile(
     errors = table["standard_error"].replace(np.inf, np.nan)
     axes.errorbar(table.index, heights, 2 * errors, fmt="o-", markersize=4, label="best")
     axes.axhline(cutoff, color=COLOURS[2], linewidth=1, label="95% cutoff")
-    lowest = min(heights.min(), cutoff) - 2
+    lowest = max(min(heights.min(), cutoff), cutoff - 20) - 2
     if lowest - 20 < benchmark < heights.max() + 20:
         axes.axhline(benchmark, **_BENCHMARK)
         lowest = min(lowest, benchmark - 1)
-    axes.set(ylim=(lowest, None), xscale="log" if _spans_decades(table.index) else "linear")
+    axes.set(
+        ylim=(lowest, max(heights.max(), min(benchmark, heights.max() + 20)) + 2),
+        xscale="log" if _spans_decades(table.index) else "linear",
+    )
     axes.set_xlabel(plot_text(name))
     panels.name_axes(axes, f"Profile of {name}", "log-likelihood")
     axes.legend()

@@ -17,9 +17,15 @@ from epibayes.report.page import Table, fragment, number_text
 from epibayes.text import terminal_text
 from epibayes.workflows.parameter_values import Given, by_label
 from epibayes.workflows.search_report import as_text
-from epibayes.workflows.searches import Search, if2, plan_steps
+from epibayes.workflows.searches import Search, if2, joined, plan_steps
 
 _DROP = stats.chi2.ppf(0.95, 1) / 2
+# Rounds go on while a value within _NEAR of the top, or its neighbour, gains over _GAIN.
+_MOST_ROUNDS, _NEAR, _GAIN = 5, 20.0, 0.5
+_UNSETTLED = (
+    "The searches were still climbing, so it may be too narrow. Use more iterations or a larger "
+    "walk_sd."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,10 +38,13 @@ class Profile:
         For each value, the best end point, with its ``log_likelihood`` and ``standard_error``.
     search : Search
         Every search behind it.
+    settled : bool
+        Whether the last round of searches left the profile as it was.
     """
 
     table: pd.DataFrame
     search: Search
+    settled: bool
 
     @property
     def benchmark(self) -> Benchmark:
@@ -71,6 +80,7 @@ class Profile:
         upper_text = number_text(upper) or f"above {number_text(values[-1])}"
         return [
             f"The 95% interval of {values.name} runs from {lower_text} to {upper_text}.",
+            *(() if self.settled else [_UNSETTLED]),
             f"The best log-likelihood is {self.search.log_likelihood:,.2f}.",
             self.benchmark.compare(self.search.log_likelihood),
         ]
@@ -88,11 +98,13 @@ def profile_likelihood(
     values: Sequence[float],
     start: Given = None,
     *,
-    starts: int = 3,
+    starts: int = 1,
     walk_sd: Any = None,
     **settings: Any,
 ) -> Profile:
     """Hold one parameter at each of `values`, and maximise over the others by IF2.
+
+    Further rounds of searches, from the end points so far, run until the profile stops rising.
 
     Parameters
     ----------
@@ -105,7 +117,7 @@ def profile_likelihood(
     start : mapping, optional
         Where the other parameters start, as for `if2`. An earlier search's ``best`` suits.
     starts : int
-        Searches at each value.
+        Searches at each value in the first round.
     walk_sd, **settings
         As for `if2`.
 
@@ -126,5 +138,31 @@ def profile_likelihood(
         **plan_steps(model, walk_sd),
         name: 0,
     }
-    search = if2(model, pd.DataFrame(rows), walk_sd=steps, **settings)
-    return Profile(search.table.drop_duplicates(name).set_index(name).sort_index(), search)
+    rounds = {"round 1:": if2(model, pd.DataFrame(rows), walk_sd=steps, **settings)}
+    table, settled = _best_by_value(joined(rounds), name), False
+    while not settled and len(rounds) < _MOST_ROUNDS:
+        settings["seed"] = rounds["round 1:"].seed + len(rounds)
+        more = if2(model, _next_starts(table, grid), walk_sd=steps, **settings)
+        rounds[f"round {len(rounds) + 1}:"] = more
+        before, table = table, _best_by_value(joined(rounds), name)
+        gain = table["log_likelihood"] - before["log_likelihood"].reindex(table.index)
+        around = table["log_likelihood"].rolling(3, center=True, min_periods=1).max()
+        near = around > around.max() - _NEAR
+        settled = bool((gain < _GAIN + 2 * table["standard_error"].fillna(0))[near].all())
+    return Profile(table, joined(rounds), settled)
+
+
+def _best_by_value(search: Search, name: str) -> pd.DataFrame:
+    return search.table.drop_duplicates(name).set_index(name).sort_index()
+
+
+def _next_starts(table: pd.DataFrame, grid: Sequence[float]) -> pd.DataFrame:
+    """Start each value from its own end point, and from that of a neighbour that did better.
+
+    A search that stops short lowers the profile, which makes the interval too narrow.
+    """
+    heights, rows = table["log_likelihood"].reindex(grid).fillna(-np.inf), []
+    for at, value in enumerate(grid):
+        sources = {value, heights.iloc[max(at - 1, 0) : at + 2].idxmax()} & set(table.index)
+        rows += [{**table.loc[source], table.index.name: value} for source in sorted(sources)]
+    return pd.DataFrame(rows)

@@ -29,10 +29,12 @@ class SearchVerdict(Verdict):
     @property
     def headline(self) -> str:
         """The verdict in one sentence."""
-        if self.level_of("model") != "ok":
+        if any(finding.check == "benchmark" for finding in self.problems):
             return "A poor fit: a model with no epidemiology in it predicts these counts better."
         if self.level_of("sampler") != "ok":
             return "Use with care: the maximum may not have been reached."
+        if not self.ok:
+            return "Use with care: the model fits, but the counts do not fix its parameters."
         return "No problem found: searches agree on the maximum, and it stands up to the benchmark."
 
 
@@ -40,7 +42,8 @@ def diagnose(search: Any) -> Verdict:
     """Judge the gain over the starts, the agreement of the searches, and the benchmark."""
     table, best = search.table, search.log_likelihood
     error, before = table["standard_error"].iloc[0], table["start_log_likelihood"].max()
-    agreeing = int((table["log_likelihood"] >= best - _AGREEMENT).sum())
+    alike = table.loc[table["log_likelihood"] >= best - _AGREEMENT, list(search.settings.bounds)]
+    agreeing, loose = len(alike), alike.columns[alike.max() > 2 * alike.min()]
     began = f"the best start had {before:,.2f}" if np.isfinite(before) else "no start was possible"
     give_or_take = f" ± {error:.2f}" if error >= 0 else ""
     found = [
@@ -66,6 +69,10 @@ def diagnose(search: Any) -> Verdict:
             "Search again from the best end points, or use more starts and iterations.",
         ),
     ]
+    if len(loose):
+        text = f"End points that fit alike differ more than twofold in {', '.join(loose)}."
+        remedy = "Quote profile intervals for these, or fix some from what else is known."
+        found.append(Finding("ridge", "caution", "model", text, remedy))
     if error > 1:
         text = f"The filters disagree at the best end point: the standard error is {error:.1f}."
         found.append(Finding("noise", "caution", "sampler", text, "Use more particles."))
@@ -94,9 +101,10 @@ def _fans(search: Any) -> dict[str, panels.Drawing]:
     }
 
 
-def _convergence(search: Any, names: Sequence[str]) -> dict[str, panels.Drawing]:
+def _convergence(search: Any, names: Sequence[str], shown: bool) -> Any:
     traces, benchmark = search.traces[[*names, "log_likelihood"]], search.benchmark.log_likelihood
-    return particle_figures.convergence(traces, search.table.index[0], benchmark)
+    drawings = particle_figures.convergence(traces, search.table.index[0], benchmark)
+    return panels.grid(drawings, columns=3 if len(drawings) > 4 else 2, shown=shown)
 
 
 def _pairs(search: Any, names: Sequence[str] | None, shown: bool) -> Any:
@@ -118,8 +126,7 @@ def figure(search: Any, kind: str, variables: Sequence[str] | None) -> Any:
         return _pairs(search, names, shown=True)
     if kind == "simulations":
         return panels.grid(list(_fans(search).values()))
-    drawings = _convergence(search, names or list(search.settings.bounds))
-    return panels.grid(list(drawings.values()), columns=3 if len(drawings) > 4 else 2)
+    return _convergence(search, names or list(search.settings.bounds), shown=True)
 
 
 def _pictures(drawings: Mapping[str, panels.Drawing]) -> list[Picture]:
@@ -173,7 +180,7 @@ def search_section(search: Any, title: str) -> Section:
             settings,
             Table(as_text(search, search.table.head(10))),
             [f"Start {number} failed. {why}" for number, why in list(failed.items())[:10]],
-            *_pictures(_convergence(search, list(climb.bounds))),
+            Picture(_convergence(search, list(climb.bounds), False), "Each search by iteration"),
             Picture(_pairs(search, None, shown=False), "Starts and end points, pair by pair"),
         ],
     )

@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ class Search:
     table: pd.DataFrame
     traces: pd.DataFrame
     benchmark: Benchmark
-    failures: dict[int, str]
+    failures: dict[Any, str]
     settings: Climb
     seed: int
 
@@ -281,4 +281,22 @@ def _collect(
         failures,
         climb,
         seed,
+    )
+
+
+def joined(found: dict[str, Search]) -> Search:
+    """Pool searches of one model, with starts named as in "global 3"."""
+
+    def pooled(part: str) -> pd.DataFrame:
+        return pd.concat(
+            getattr(search, part).rename(index=f"{name} {{}}".format, level="start")
+            for name, search in found.items()
+        )
+
+    return replace(
+        max(found.values(), key=lambda search: search.log_likelihood),
+        table=pooled("table").sort_values("log_likelihood", ascending=False, kind="stable"),
+        traces=pooled("traces"),
+        seed=next(iter(found.values())).seed,
+        failures={f"{n} {k}": why for n, s in found.items() for k, why in s.failures.items()},
     )

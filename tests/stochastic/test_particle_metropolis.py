@@ -8,6 +8,8 @@ import epibayes as eb
 from epibayes import compat
 from epibayes.samplers.particle_metropolis import EstimatedDensity
 
+pytestmark = pytest.mark.filterwarnings("ignore:With 4 particles")
+
 COUNTS = [1, 2, np.nan, 2, 1]
 
 

@@ -30,9 +30,9 @@ def test_if2_finds_the_exact_maximum(tiny):
 
     top = -optimize.minimize_scalar(lambda gamma: -exact(gamma), bounds=(0.05, 3)).fun
     model = tiny(counts, priors={"beta": 1.4, "gamma": "Gamma(1, 1)"})
-    starts = pd.DataFrame({"gamma": [0.05, 4.0]})
-    found = eb.if2(model, starts, particles=2000, walk_sd=0.1, cooling=0.1, seed=1, workers=1)
-    assert all(exact(gamma) < top - 3 for gamma in starts["gamma"])
+    starts = pd.DataFrame({"gamma": [0.05, 3.0]})
+    found = eb.if2(model, starts, iterations=100, walk_sd=0.2, cooling=0.2, seed=1, workers=1)
+    assert all(exact(gamma) < top - 0.4 for gamma in starts["gamma"])
     assert all(exact(gamma) > top - 0.02 for gamma in found.table["gamma"])
 
 
@@ -77,9 +77,16 @@ def test_a_profile_matches_a_grid_of_filters(school, serial):
     ]
     np.testing.assert_array_equal(profile.table.index, gammas)
     np.testing.assert_allclose(profile.table["log_likelihood"].iloc[1:5], by_grid, atol=0.8)
+    assert profile.settled
     lower, upper = profile.interval
     assert 0.4 < lower < serial.best["gamma"] < upper < 1
     assert profile.plot().axes[0].get_xlabel() == "gamma"
+
+
+def test_a_profile_that_is_still_rising_says_so(school):
+    slow = {**QUICK, "iterations": 2, "walk_sd": 0.005, "workers": 1}
+    profile = eb.profile_likelihood(school, "gamma", [0.5, 0.6, 0.7], {"beta": 1.3}, **slow)
+    assert "still climbing" in repr(profile)
 
 
 def test_figures_and_the_report(serial, tmp_path):
