@@ -7,8 +7,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
@@ -37,6 +39,10 @@ def lift_data(
     lifted : dict
         For each new input, the part that it stands for.
     """
+    # Merged first: equal parts would get an input each, and could then never be merged.
+    graph = FunctionGraph(outputs=[output], copy_inputs=False, copy_orphans=False)
+    MergeOptimizer().rewrite(graph)
+    (output,) = graph.outputs
     varying, constant = set(free), set()
     nodes = list(toposort([output], blockers=free))
     for node in nodes:
@@ -96,7 +102,8 @@ def _describe(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Iterat
 
 
 def _describe_op(op: Any) -> Iterator[str]:
-    if not type(op).__module__.startswith(_KNOWN_PACKAGES) or type(op).__name__ == "FromFunctionOp":
+    in_python = getattr(op, "calls_python", type(op).__name__ == "FromFunctionOp")
+    if in_python or not type(op).__module__.startswith(_KNOWN_PACKAGES):
         yield ""
     elif isinstance(op, KernelOp):
         yield op.kernel.key or ""

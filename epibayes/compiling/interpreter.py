@@ -15,7 +15,9 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
+from pytensor.tensor.type import TensorType
 
 from epibayes.compiling.ops import KernelOp
 
@@ -88,13 +90,23 @@ def evaluate(
     return Program(list(values), outputs)(*values.values(), rng=rng)
 
 
-def _without_checks(outputs: Sequence[Variable], inputs: list[Variable]) -> list[Variable]:
+def _ready_for_rows(outputs: Sequence[Variable], inputs: list[Variable]) -> list[Variable]:
     """Drop run-time checks, which draws have passed and which would run a row at a time."""
     new: dict[Variable, Variable] = {}
     for node in toposort(outputs, blockers=inputs):
         items = [new.get(item, item) for item in node.inputs]
         if isinstance(node.op, CheckAndRaise):
             new[node.outputs[0]] = items[0]
+        elif isinstance(node.op, RandomVariable) and not any(
+            (node.op.ndim_supp, *node.op.ndims_params)
+        ):
+            # A size of its own would leave no room for the rows, so the parameters carry it.
+            rng, size, *parameters = items
+            if isinstance(size.type, TensorType) and parameters:
+                parameters[0] = pt.broadcast_to(parameters[0], size)
+            new.update(
+                zip(node.outputs, node.op.make_node(rng, None, *parameters).outputs, strict=True)
+            )
         elif any(item in new for item in node.inputs):
             new.update(zip(node.outputs, node.clone_with_new_inputs(items).outputs, strict=True))
     return [new.get(output, output) for output in outputs]
@@ -108,7 +120,7 @@ def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) 
         for variable in draws
     }
     results = evaluate(
-        vectorize_graph(_without_checks(outputs, list(draws)), batched),
+        vectorize_graph(_ready_for_rows(outputs, list(draws)), batched),
         {batched[v]: np.asarray(value, dtype=v.dtype) for v, value in draws.items()},
         rng,
     )

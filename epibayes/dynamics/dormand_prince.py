@@ -110,7 +110,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
             if slot < columns:
                 y[n * (slot + 1) + i] = 1.0
 
-        t, h, done, steps = 0.0, 0.01, 0, 0
+        t, h, done, steps = 0.0, 0.1, 0, 0
         for period in range(len(slots)):
             for j in range(len(p)):
                 slot = column_of[j] = slots[period, j]

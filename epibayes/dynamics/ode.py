@@ -8,7 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.rewriting.basic import register_specialize
@@ -17,12 +18,11 @@ from pytensor.tensor.type import TensorType
 from epibayes.compiling.graphs import as_data
 from epibayes.compiling.kernels import Kernel
 from epibayes.compiling.ops import KernelOp
+from epibayes.dynamics import sunode_solver
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.dormand_prince import solver_kernel
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import check_choice
-
-SOLVERS = ("builtin", "sunode")
 
 
 class Solve(KernelOp):
@@ -49,8 +49,34 @@ class Solve(KernelOp):
         return gradients
 
 
+class SolveWithSunode(Op):
+    """`Solve`, by sunode. Each evaluation goes through Python."""
+
+    __props__ = ("compartments", "counted")
+    gufunc_signature, pullback, L_op = Solve.gufunc_signature, Solve.pullback, Solve.L_op
+    calls_python = True
+
+    def __init__(self, compartments: Compartments, counted: tuple[str, ...]) -> None:
+        sunode_solver.require_sunode()
+        self.compartments, self.counted = compartments, counted
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Take the inputs and outputs of `Solve`."""
+        like = Solve(self.compartments, self.counted).make_node(*inputs)
+        return Apply(self, like.inputs, [output.type() for output in like.outputs])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+        """Solve."""
+        results = sunode_solver.solve(self.compartments, self.counted, *inputs)
+        for cell, value in zip(outputs, results, strict=True):
+            cell[0] = value
+
+
+SOLVERS: dict[str, Any] = {"builtin": Solve, "sunode": SolveWithSunode}
+
+
 @register_specialize
-@node_rewriter([Solve])
+@node_rewriter([Solve, SolveWithSunode])
 def _solve_once(graph: Any, node: Any) -> dict[Any, Any] | None:
     """Take the values from the solve that the gradient needs anyway."""
     if not isinstance(node.inputs[-1], Constant) or node.inputs[-1].data[0]:
@@ -97,11 +123,8 @@ class Ode:
         Gradients are taken in the times and in every input that is not a constant or data.
         """
         check_choice("solver", self.solver, SOLVERS)
-        if self.solver == "sunode":
-            from epibayes.dynamics.sunode_solver import solve_with_sunode
-
-            return solve_with_sunode(self, pt.as_tensor_variable(times))
-        values = Solve(self.compartments, tuple(self.counted))(*self._inputs(), times, [0])[0]
+        solve = SOLVERS[self.solver](self.compartments, tuple(self.counted))
+        values = solve(*self._inputs(), times, [0])[0]
         names = (*self.compartments.states, *self.counted)
         return {name: values[:, i] for i, name in enumerate(names)}
 

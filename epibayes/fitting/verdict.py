@@ -70,7 +70,9 @@ class Verdict:
         if sampler == "fail":
             return "Do not trust this fit: the draws do not represent the posterior."
         if model == "fail":
-            return "Do not trust this fit: the model does not describe these counts."
+            return (
+                "Do not trust this fit: the sampler did its job, but the model misses the counts."
+            )
         if sampler == "caution":
             return "Use with care: the sampling leaves some doubt."
         if model == "caution":

@@ -119,9 +119,8 @@ def _introduction(given: Any, counts: Counts) -> Parameter:
     elif not isinstance(given, Prior):
         prior = counts.day_of(given, "introduction")
         if prior >= first_death:
-            raise OptionError(
-                f"introduction must be before the first death, {label(counts.dates[first])}."
-            )
+            date = label(counts.dates[first])
+            raise OptionError(f"introduction must be before the first death, {date}.")
     return Parameter(
         "day of the first infection; the first date is day 0", prior, -np.inf, first_death
     )
@@ -140,7 +139,9 @@ def _running_totals(counts: Counts) -> Counts:
 
 
 def _paper_sampler(parameters: dict[str, Parameter]) -> PaperSampler:
-    moves: dict[str, tuple[Any, tuple[float, ...]]] = dict.fromkeys(parameters, ("LogNormalWalk", (0.02,)))
+    moves: dict[str, tuple[Any, tuple[float, ...]]] = dict.fromkeys(
+        parameters, ("LogNormalWalk", (0.02,))
+    )
     moves.update(psi=("LogNormalWalk", (0.05,)), introduction=("NormalWalk", (0.5,)))
     means = {n: p.prior.uncut.mean() for n, p in parameters.items() if isinstance(p.prior, Prior)}
     start = {name: mean for name, mean in means.items() if np.isfinite(mean)}

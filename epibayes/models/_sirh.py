@@ -77,7 +77,7 @@ def sirh(
     parameters = _on_the_triangle(with_priors({**_PARAMETERS, **dispersion}, priors))
 
     blueprint = Blueprint("SIRH", series, parameters, paper=_paper_sampler(parameters))
-    blueprint.nuts.update(draws=2000, target_accept=0.95)
+    blueprint.nuts.update(draws=2000, tune=700, target_accept=0.95)
     blueprint.derived.update(
         current_s="share susceptible on the last date",
         current_i="share infectious on the last date",
@@ -86,9 +86,9 @@ def sirh(
         people = pm.Data("population", size)
         value = _declare_along_the_ridge(parameters, series, people)
         s, i = value["S0"], value["I0"]
-        initial = {"S": people * s, "I": people * i, "R": people * (1 - s - i)}
-        ode = Ode(SIRH, value, initial, people, solver=solver)
+        ode = Ode(SIRH, value, {"S": people * s, "I": people * i}, people, solver=solver)
         path = ode.solve(as_data(np.arange(len(series), dtype=float)))
+        path["R"] += people * (1 - s - i)  # added afterwards, so that it needs no sensitivities
 
         admitted = value["phi"] * value["gamma"]
         if noise == "negative_binomial":

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from epibayes.compiling.graphs import as_data
 from epibayes.errors import OptionError, check_choice
 from epibayes.models.priors import FAMILIES, Prior, Priors, as_prior
+from epibayes.models.probit import Probit
 from epibayes.models.shear import sheared
 
 
@@ -88,7 +89,8 @@ def declare(
     dims : str, optional
         Make one independent value for each entry of this dimension.
     below : tensor, optional
-        A further upper bound, which may depend on other variables.
+        A further upper bound, which may depend on other variables. The posterior is expected to
+        lean against it, so the variable takes the `Probit` transform.
     shift : tensor, optional
         Added to the coordinate that samplers move; see `shear`. The prior stays as it is.
     """
@@ -98,9 +100,9 @@ def declare(
         value = parameter.prior if dims is None else [parameter.prior] * len(model.coords[dims])
         return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
     variable = _distribution(parameter.prior, parameter, below, shape)
-    return model.register_rv(
-        variable if shift is None else sheared(variable, shift), name, dims=dims and (dims,)
-    )
+    variable = variable if shift is None else sheared(variable, shift)
+    transform = {} if below is None else {"default_transform": Probit()}
+    return model.register_rv(variable, name, dims=dims and (dims,), **transform)
 
 
 def _distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> Any:

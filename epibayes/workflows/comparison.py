@@ -90,7 +90,7 @@ class Comparison:
             if outcome == "agree":
                 yield f"{first} and {second} agree within Monte Carlo error."
             elif outcome == "differ":
-                yield f"{first} and {second} differ, by {gap:.1f} Monte Carlo errors in the {where}."
+                yield f"{first} and {second} differ by {gap:.1f} Monte Carlo errors ({where})."
             elif outcome == "different modes":
                 yield f"{first} and {second} sit in different modes."
         for name, each in self.fits.items():

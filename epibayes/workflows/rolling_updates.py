@@ -190,8 +190,8 @@ def rolling(
     notes = [f"Data: {counts.attrs['credit']}."] if "credit" in getattr(counts, "attrs", {}) else []
     if not expanding and window > step:
         notes.append(
-            f"The windows overlap, so a count is used up to {-(-window // step)} times and the later "
-            "intervals are too narrow. An expanding window (expanding=True) uses each once."
+            f"The windows overlap, so a count is used up to {-(-window // step)} times and the "
+            "later intervals are too narrow. An expanding window (expanding=True) uses each once."
         )
     run = Rolling(fits, series, notes)
     if place:

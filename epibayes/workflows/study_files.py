@@ -14,7 +14,7 @@ from epibayes.errors import DataError, OptionError, check_choice, unknown
 from epibayes.files import StrPath, cache_folder, checksum
 
 _SOURCES = ("example", "path", "address")
-_ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "fallback")
+_ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "label", "fallback")
 # Options that describe one file's layout, and so do not carry over to another file
 _LAYOUT = (
     *("column", "date_column", "where", "cumulative", "dayfirst", "totals", "line_list"),
@@ -140,8 +140,9 @@ class Study:
         own = {k: v for k, v in about.items() if k in _READING and (k not in dropped or k == "by")}
         options = {**own, **self.reading, **changes}
         counts = (read_regions if options.get("by") else read_counts)(self.file(), **options)
-        if "credit" in about and self._is_own_file(about):
-            for series in counts.values() if options.get("by") else [counts]:
+        for series in counts.values() if options.get("by") else [counts]:
+            series.name = about.get("label", series.name)
+            if "credit" in about and self._is_own_file(about):
                 series.attrs["credit"] = about["credit"]
         return counts
 

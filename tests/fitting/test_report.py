@@ -1,0 +1,64 @@
+"""The report and the figures."""
+
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import epibayes as eb
+from epibayes.report.page import number_text
+
+HOSTILE = r"<script>alert(1)</script> $\frac{$ & co"
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(school_fit, tmp_path):
+    result = school_fit.refit(eb.example("boarding_school").rename(HOSTILE), draws=300)
+    page = result.report(tmp_path / "new" / "report.html", title="<b>mine</b>").read_text()
+    assert re.findall("<h2>(.*?)</h2>", page)[:4] == [
+        "Verdict",
+        "Main results",
+        "Counts and forecast",
+        "Over time",
+    ]
+    for kind in ("trace", "rank", "pair", "energy"):
+        assert f"{kind} plot" in page
+    assert all(
+        source.startswith("data:image/png") for source in re.findall('(?:src|href)="(.{20})', page)
+    )
+    for html in (page, result._repr_html_(), result.diagnose()._repr_html_()):
+        assert "<script" not in html
+        assert "<b>" not in html
+        assert "&lt;script&gt;" in html
+    assert not plt.get_fignums()
+
+
+def test_the_plot_shows_the_counts_and_the_median_prediction(school_fit):
+    figure = school_fit.plot("counts", forecast=3)
+    lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
+    plt.close(figure)
+    assert list(lines["observed"]) == list(eb.example("boarding_school"))
+    median = school_fit.groups["predictions"]["counts"].median(("chain", "draw"))
+    np.testing.assert_allclose(lines["fitted"], median, rtol=0.05, atol=1)
+    assert len(lines["forecast"]) == 4
+
+
+def test_prior_predictive_bands_are_wider_than_the_posteriors(school, school_fit):
+    def height(figure):
+        plt.close(figure)
+        return np.ptp(figure.axes[0].collections[0].get_paths()[0].vertices[:, 1])
+
+    assert height(eb.plot_prior(school, seed=1)) > height(school_fit.plot("counts"))
+
+
+@pytest.mark.parametrize(
+    ("value", "spread", "text"),
+    [
+        (0.204747, 7e-5, "0.204747"),
+        (3_129_826.0, 5e5, "3,130,000"),
+        (1.35e-5, None, "1.35e-05"),
+        (np.nan, None, ""),
+    ],
+)
+def test_numbers_keep_the_digits_that_are_known(value, spread, text):
+    assert number_text(value, spread) == text
