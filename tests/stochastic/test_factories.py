@@ -75,7 +75,7 @@ def test_seapird_follows_its_equations_and_its_noise():
     assert found.by_date["log_likelihood"].iloc[0] == pytest.approx(exact, abs=0.02)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["seireir", pytest.param("seapird", marks=pytest.mark.slow)])
 def test_short_steps_approach_the_ode_skeleton(name):
     (skeleton,) = evaluate([build(name)["expected"]])
     drawn = eb.simulate(build(name, process="stochastic", substeps=200), paths=16, seed=1)

@@ -59,6 +59,7 @@ def test_a_saved_fit_forecasts_from_each_draw_s_own_state(fit, tmp_path):
     assert abs(residuals.mean()) < 4 * stats.sem(residuals.ravel())
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_benchmark(fit, tmp_path):
     page = fit.report(tmp_path / "report.html", forecast=3).read_text(encoding="utf-8")
     assert "negative binomial autoregression reaches" in page

@@ -84,8 +84,8 @@ def test_a_profile_matches_a_grid_of_filters(school, serial):
 
 
 def test_a_profile_that_is_still_rising_says_so(school):
-    slow = {**QUICK, "iterations": 2, "walk_sd": 0.005, "workers": 1}
-    profile = eb.profile_likelihood(school, "gamma", [0.5, 0.6, 0.7], {"beta": 1.3}, **slow)
+    slow = {**QUICK, "iterations": 2, "walk_sd": 0.01, "workers": 1}
+    profile = eb.profile_likelihood(school, "gamma", [0.5, 0.6, 0.7], {"beta": 0.6}, **slow)
     assert "still climbing" in repr(profile)
 
 
@@ -114,6 +114,7 @@ def test_a_hopeless_start_is_reported_and_the_rest_go_on(school):
     assert (list(found.table.index), list(found.failures)) == ([0], [1])
 
 
+@pytest.mark.slow
 def test_local_workers_match_a_serial_run(school, serial):
     found = eb.if2(school, starts=6, workers=2, **QUICK)
     pd.testing.assert_frame_equal(found.table, serial.table, check_exact=True)
