@@ -155,7 +155,7 @@ class Ode:
 
     def peak(self, state: str, horizon: Any) -> tuple[Any, Any]:
         """Return the day, from 0 to `horizon`, on which a state is largest, and its size then."""
-        coarse = horizon * np.linspace(0, 1, 65)
+        coarse = pt.as_tensor_variable(horizon) * np.linspace(0, 1, 65)
         near = coarse[pt.clip(pt.argmax(self.solve(coarse)[state]), 1, 63)]
         fine = near + horizon / 64 * np.linspace(-1, 1, 49)
         heights = self.solve(fine)[state]

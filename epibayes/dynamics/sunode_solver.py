@@ -38,7 +38,7 @@ class _System:
         def slopes(t: Any, y: Any, p: Any) -> dict[str, Any]:
             return {"y": np.array(codegen.derivatives(compartments, counted, y.y[:states], p.p, t))}
 
-        # sunode follows sensitivities to parameters only, so "start" stands in for the initial state.
+        # sunode follows sensitivities to parameters only, so "start" stands for the initial state.
         shapes = {"p": (self.rates,), "start": (n,)}
         self._problem = SympyProblem(shapes, {"y": (n,)}, slopes, [("p",), ("start",)])
         self._at_start = np.vstack([np.zeros((self.rates, n)), np.eye(n)])
@@ -51,7 +51,7 @@ class _System:
     def solve(
         self, start: float, times: np.ndarray, y: np.ndarray, p: np.ndarray, wanted: bool
     ) -> Any:
-        """Return the values and, if wanted, their derivatives in p and then in y; None on failure."""
+        """Return the values and, if wanted, their derivatives in p, then in y; None on failure."""
         from sunode.solver import Solver, SolverError
 
         if wanted not in self._solvers:

@@ -103,13 +103,14 @@ def conflicts(
             continue
         # The other variables stay at their medians, as a prior may depend on them.
         value = rv.type()
+        points = np.concatenate([median[None], draws])
         rows = {
-            other: medians[other.name].values[None] for other in model.free_RVs if other is not rv
+            other: np.repeat(medians[other.name].values[None], len(points), axis=0)
+            for other in model.free_RVs
+            if other is not rv
         }
         log_prior = pm.logp(unsheared(rv), value, warn_rvs=False)
-        (heights,) = evaluate_draws(
-            [log_prior], {value: np.concatenate([median[None], draws]), **rows}
-        )
+        (heights,) = evaluate_draws([log_prior], {value: points, **rows})
         suspect = suspect & (heights[0] - np.nanmax(heights[1:], axis=0) < np.log(_DENSITY_RATIO))
         listed = zip(
             entries(prior, [rv.name]).items(), np.ravel(suspect), median.ravel(), strict=True

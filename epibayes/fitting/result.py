@@ -73,6 +73,11 @@ class Fit:
         return blueprint_of(self.model)
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that the factory was called with, its defaults included."""
+        return dict(self._about["options"] or {})
+
+    @property
     def groups(self) -> dict[str, xr.Dataset]:
         """The groups of `idata` as plain datasets, alike under every version of ArviZ."""
         return compat.groups_of(self.idata)

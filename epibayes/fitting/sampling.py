@@ -53,7 +53,7 @@ class Sampled:
 
 def check_settings(given: dict[str, Any]) -> dict[str, Any]:
     """Check the settings that every sampler understands, and drop those that are None."""
-    checked = {name: value for name, value in given.items() if value is not None}
+    checked = {name: value for name, value in sorted(given.items()) if value is not None}
     for name in _LEAST.keys() & checked.keys():
         checked[name] = check_whole(name, checked[name], _LEAST[name])
     if "target_accept" in checked:

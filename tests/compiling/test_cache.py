@@ -86,4 +86,4 @@ def test_a_home_that_cannot_be_written(tmp_path):
     )
     assert process.communicate()[0] == "42.0\n"
     assert process.returncode == 0
-    assert list(tmp_path.glob("epibayes-*/compiled/*"))
+    assert list(tmp_path.glob("epibayes-*/**/compiled/*"))

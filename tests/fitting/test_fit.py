@@ -16,7 +16,7 @@ from epibayes.fitting import sampling
 
 def test_the_summary_has_the_promised_shape(school_fit):
     summary = school_fit.summary()
-    assert list(summary.columns) == ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "ess_tail", "r_hat"]
+    assert " ".join(summary.columns) == "mean sd q2.5 q50 q97.5 ess_bulk ess_tail r_hat"
     assert list(summary.index[:3]) == ["beta", "gamma", "phi"]
     on_a_day = school_fit.summary("I").loc["I[1978-01-27]", "q50"]
     assert on_a_day == np.median(school_fit.posterior["I"][..., 5])

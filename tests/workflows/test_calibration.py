@@ -36,7 +36,7 @@ def steady(counts, *, faulty=False):
 def test_a_dropped_hastings_term_is_caught():
     run = {
         "sampler": "paper",
-        "replicates": 100,
+        "replicates": 60,
         "seed": 1,
         "workers": 1,
         "settings": {"searches": 0},

@@ -1,0 +1,15 @@
+# conda env create -f environment.yml && conda activate epibayes
+# This is the only way to sunode, which is not on PyPI.
+name: epibayes
+channels:
+  - conda-forge
+dependencies:
+  - python=3.12
+  - pymc>=5.28,<7
+  - nutpie>=0.16.8,<0.17
+  - sunode>=0.6
+  - numba
+  - jupyterlab
+  - pip
+  - pip:
+      - -e .[dask]
