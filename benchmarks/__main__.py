@@ -12,7 +12,8 @@ from pathlib import Path
 CHILD = """
 import importlib, json, resource, sys
 rows = importlib.import_module("benchmarks." + sys.argv[1]).run()
-peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+peak = max(resource.getrusage(who).ru_maxrss for who in whose)
 rows.append({"benchmark": "peak memory of its largest process", "ours": peak / 1024, "unit": "MB"})
 print(json.dumps(rows, default=float))
 """

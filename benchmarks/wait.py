@@ -36,7 +36,8 @@ def model():
     numpyro.sample("y", dist.NegativeBinomial2(path.ys[:, 1], 1 / inverse), obs=counts)
 
 kernel = numpyro.infer.NUTS(model, forward_mode_differentiation=True)
-run = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1500, num_chains=4, progress_bar=False)
+run = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1500, num_chains=4,
+                         progress_bar=False)
 run.run(jax.random.PRNGKey(1))
 assert min(map(effective_sample_size, run.get_samples(group_by_chain=True).values())) >= 2000
 """

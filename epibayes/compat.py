@@ -82,7 +82,7 @@ def arviz_figure(kind: str, idata: Any, names: Sequence[str]) -> Any:
         return getattr(az, f"plot_{kind}")(idata, **options).viz["figure"].item()
     if kind == "pair":
         options.update(divergences=diverging, scatter_kwargs={"alpha": 0.2})
-    if kind != "trace":
+    if kind in ("pair", "energy"):
         options["textsize"] = 8
     if kind == "rank":
         options["grid"] = (-(-len(names) // 2), min(2, len(names)))

@@ -33,6 +33,8 @@ def _comparison(sign: str) -> Any:
 class Number:
     """A double or a 64-bit integer; truth is 0 or 1. Each operation on it emits instructions."""
 
+    value: ir.Value
+
     def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
         if isinstance(value, Number):
             value = value.value

@@ -195,8 +195,8 @@ def _about_the_model(fit: Any) -> Section:
         if p.prior is not None
     }
     parts: list[Any] = [list(blueprint.notes)]
-    if population := blueprint.options.get("population"):
-        parts[0] += [f"The population is {population:,.0f}."] if np.isscalar(population) else []
+    if isinstance(population := blueprint.options.get("population"), int | float):
+        parts[0].append(f"The population is {population:,.0f}.")
     if priors:
         table = pd.DataFrame.from_dict(priors, orient="index").rename_axis("parameter")
         parts += ["Each prior is cut to its parameter's range.", Table(table)]

@@ -22,6 +22,7 @@ _BUILT_IN: dict[str, Any] = {"Prior": Prior, "Compartments": Compartments}
 
 def _spell_out(value: Any) -> Any:
     kind = type(value).__name__
+    parts: Any
     if isinstance(value, range | set | frozenset):
         kind, parts = "list", list(value)
     elif isinstance(value, Path):

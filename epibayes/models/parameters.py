@@ -99,13 +99,13 @@ def declare(
     if not isinstance(parameter.prior, Prior):
         value = parameter.prior if dims is None else [parameter.prior] * len(model.coords[dims])
         return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
-    variable = _distribution(parameter.prior, parameter, below, shape)
+    variable = distribution(parameter.prior, parameter, below, shape)
     variable = variable if shift is None else sheared(variable, shift)
     transform = {} if below is None else {"default_transform": Probit()}
     return model.register_rv(variable, name, dims=dims and (dims,), **transform)
 
 
-def _distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> Any:
+def distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> Any:
     """Build the prior with its numbers as data, so that other numbers need no new compilation."""
     least, most = prior.uncut.support()
     lower, upper = prior.bounds(parameter.lower, parameter.upper)

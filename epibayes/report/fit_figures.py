@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from epibayes import compat
@@ -25,9 +26,10 @@ def _dates(values: xr.DataArray) -> pd.Index:
     return values.indexes[values.dims[-1]]
 
 
-def _frame_stream(axes: Any, stream: Stream, title: str) -> None:
+def _frame_stream(axes: Any, stream: Stream, title: str, log: bool) -> None:
     counts = stream.counts
     panels.points(axes, counts.dates, counts.values)
+    panels.from_zero(axes, log)
     unit = "running total" if stream.cumulative else f"count per {counts.interval}"
     panels.name_axes(axes, f"{counts.name}: {title}", unit)
     panels.date_axis(axes, counts.dates)
@@ -59,18 +61,14 @@ def draw_stream(
         panels.bands(axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], "forecast")
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
             panels.points(axes, dates, later.reindex(dates).to_numpy(), "not fitted", hollow=True)
-    if stream.cumulative or axes.get_ylim()[1] > 25 * np.nanmax(stream.counts.values):
-        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-    axes.set_ylim(bottom=0)
-    _frame_stream(axes, stream, "fit" if ahead is None else "fit and forecast")
+    log = stream.cumulative or axes.dataLim.y1 > 25 * np.nanmax(stream.counts.values)
+    _frame_stream(axes, stream, "fit" if ahead is None else "fit and forecast", log)
 
 
 def draw_prior_predictive(axes: Any, stream: Stream, simulated: np.ndarray) -> None:
     """Draw counts against those that the priors alone would give."""
     panels.bands(axes, stream.counts.dates, np.maximum(simulated, 0), COLOURS[6], "prior")
-    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-    axes.set_ylim(0, 3 * max(axes.dataLim.y1, np.nanmax(stream.counts.values)))
-    _frame_stream(axes, stream, "before fitting")
+    _frame_stream(axes, stream, "before fitting", log=True)
 
 
 def stream_pictures(
@@ -106,10 +104,11 @@ def draw_curve(
     if curve.reference is not None:
         axes.axhline(curve.reference, color="black", linewidth=0.7)
     if curve.log_scale and curve.unit == "people":
-        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_ylim(0, 3 * axes.dataLim.y1)
+        panels.from_zero(axes, log=True)
     elif curve.log_scale:
         axes.set_yscale("log")
+        if axes.dataLim.y1 < 100 * axes.dataLim.y0:
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     last = blueprint.counts.dates[-1]
     if blueprint.uninformed_from is not None:
         shade = {"color": "grey", "alpha": 0.15, "linewidth": 0}
@@ -191,7 +190,10 @@ def arviz_plot(
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # of ArviZ's own deprecations, and of chains that stick
-        return compat.arviz_figure(kind, compat.make_idata(parts), names)
+        figure = compat.arviz_figure(kind, compat.make_idata(parts), names)
+    for axes in figure.axes if kind == "pair" else ():
+        axes.tick_params(axis="x", labelrotation=45, labelsize=8)
+    return figure
 
 
 def is_over_time(values: xr.DataArray) -> bool:

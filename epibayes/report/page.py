@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from epibayes.data.counts import label
 from epibayes.files import StrPath, write_text
-from epibayes.report.panels import STYLE, Drawing, grid
+from epibayes.report.panels import STYLE, grid
 from epibayes.text import terminal_text
 from epibayes.version import __version__
 
@@ -36,7 +36,7 @@ class Picture:
     Panels that follow each other share rows. `description` is read out in place of the image.
     """
 
-    content: Drawing | Figure
+    content: Any
     description: str
 
 

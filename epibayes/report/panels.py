@@ -79,6 +79,13 @@ def name_axes(axes: Any, title: object, unit: object = "") -> None:
     axes.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
+def from_zero(axes: Any, log: bool) -> None:
+    """Let the vertical axis run from 0 to above all that is drawn; with `log`, by powers of ten."""
+    if log:
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set_ylim(0, max(axes.dataLim.y1, 1) * (2 if log else 1.05))
+
+
 def date_axis(axes: Any, dates: pd.Index) -> None:
     """Label the horizontal axis with calendar dates, or with whole numbers."""
     if isinstance(dates, pd.DatetimeIndex):

@@ -25,8 +25,7 @@ def _projections(axes: Any, counts: Counts, ahead: Mapping[int, xr.Dataset], nam
     shown = counts.dates <= draws.indexes["date"][-1]
     if name == "counts":
         panels.points(axes, counts.dates[shown], counts.values[shown])
-        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_ylim(bottom=0)
+        panels.from_zero(axes, log=True)
         panels.name_axes(axes, f"{counts.name}: projections and what happened", "count per day")
     else:
         panels.name_axes(axes, "Infectious people: projections", "people")

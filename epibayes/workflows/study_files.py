@@ -139,7 +139,7 @@ class Study:
         dropped = _LAYOUT if self.reading.keys() & {"column", "where", "cumulative"} else ()
         own = {k: v for k, v in about.items() if k in _READING and (k not in dropped or k == "by")}
         options = {**own, **self.reading, **changes}
-        counts = (read_regions if options.get("by") else read_counts)(self.file(), **options)
+        counts: Any = (read_regions if options.get("by") else read_counts)(self.file(), **options)
         for series in counts.values() if options.get("by") else [counts]:
             series.name = about.get("label", series.name)
             if "credit" in about and self._is_own_file(about):
