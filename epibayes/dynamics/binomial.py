@@ -22,11 +22,16 @@ _FIRST_TAILS = tuple(
 
 
 @inlined
-def _stirling_tail(z: float) -> float:
-    """Return what Stirling's formula leaves out of log Γ(z), for a whole z."""
-    inverse = 1 / z
+def _stirling_series(inverse: float) -> float:
+    """Return what Stirling's formula leaves out of log Γ(z), given 1/z, for a z of 5 or more."""
     w = inverse * inverse
-    tail = inverse * (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188))))
+    return inverse * (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w * (1 / 1188)))))
+
+
+@inlined
+def _stirling_tail(z: float, inverse: float) -> float:
+    """Do the same for any whole z."""
+    tail = _stirling_series(inverse)
     tail = _FIRST_TAILS[3] if z == 4 else tail
     tail = _FIRST_TAILS[2] if z < 3.5 else tail
     tail = _FIRST_TAILS[1] if z < 2.5 else tail
@@ -87,12 +92,17 @@ def _test(count: int, work: np.ndarray) -> None:
     for i in range(count):
         n, p, k = trials[i], chance[i], draw[i]
         mode, odds = np.floor((n + 1) * p), p / (1 - p)
+        # Division is the slow step, so one serves all four of the factorials' arguments.
+        a, b, c, d = mode + 1, n - mode + 1, k + 1, n - k + 1
+        over_all = 1 / (a * b * (c * d))
+        over_ab, over_cd = over_all * (c * d), over_all * (a * b)
+        over_a, over_b, over_c, over_d = b * over_ab, a * over_ab, d * over_cd, c * over_cd
         log_mass = (
-            (mode + 0.5) * log((mode + 1) / (odds * (n - mode + 1)))
-            + (n + 1) * log1p((k - mode) / (n - k + 1))
-            + (k + 0.5) * log(odds * (n - k + 1) / (k + 1))
-            + (_stirling_tail(mode + 1) + _stirling_tail(n - mode + 1))
-            - (_stirling_tail(k + 1) + _stirling_tail(n - k + 1))
+            (n + 1) * log1p((k - mode) * over_d)
+            + (k + 0.5) * log(odds * d * over_c)
+            - (mode + 0.5) * log(odds * b * over_a)
+            + (_stirling_series(over_a) + _stirling_series(over_b))
+            - (_stirling_tail(c, over_c) + _stirling_tail(d, over_d))
         )
         height[i] = 1.0 - ((log(height[i]) <= log_mass) & (k >= 0) & (k <= n))
 
@@ -111,10 +121,31 @@ def _settle(out: np.ndarray, count: int, work: np.ndarray, places: np.ndarray) -
 
 
 @inlined
-def _gather(n: np.ndarray, p: np.ndarray, count: int, work: np.ndarray, places: np.ndarray) -> None:
-    trials, chance = work[_TRIALS], work[_CHANCE]
+def _mean(n: float, p: float) -> float:
+    return n * min(p, 1 - p)
+
+
+@stage
+def _gather(
+    n: np.ndarray,
+    p: np.ndarray,
+    count: int,
+    means: tuple[float, float],
+    work: np.ndarray,
+    places: np.ndarray,
+) -> int:
+    """Copy the draws whose means lie in a range into `work`, and return how many there are."""
+    trials, chance, (least, limit), found = work[_TRIALS], work[_CHANCE], means, 0
     for i in range(count):
-        trials[i], chance[i] = n[places[i]], min(p[places[i]], 1 - p[places[i]])
+        trials[i], chance[i], places[i] = n[i], min(p[i], 1 - p[i]), i
+        found += (_mean(n[i], p[i]) >= least) & (_mean(n[i], p[i]) < limit)
+    if 0 < found < count:
+        at = np.uint64(0)
+        for i in range(count):
+            size, share = trials[i], chance[i]
+            trials[at], chance[at], places[at] = size, share, i
+            at += np.uint64((size * share >= least) & (size * share < limit))
+    return found
 
 
 @stage
@@ -129,24 +160,17 @@ def binomials(
 ) -> None:
     """Draw ``out[i]`` from Binomial(``n[i]``, ``p[i]``) for each i below `count`.
 
-    `work` has WORK_ROWS rows and `places` two rows of unsigned integers, each a BLOCK long.
+    `work` has WORK_ROWS rows and `places` holds unsigned integers; both are a BLOCK long.
     """
-    small_at, large_at = places[0], places[1]
-    small, large = np.uint64(0), np.uint64(0)
     for i in range(count):
-        mean = n[i] * min(p[i], 1 - p[i])
         out[i] = 0
-        small_at[small] = large_at[large] = i
-        small += np.uint64((mean > 0) & (mean < _LEAST_MEAN_TO_REJECT))
-        large += np.uint64(mean >= _LEAST_MEAN_TO_REJECT)
-    _gather(n, p, np.int64(small), work, small_at)
-    _invert(out, np.int64(small), stream, work, small_at)
-    left = np.int64(large)
-    _gather(n, p, left, work, large_at)
+    small = _gather(n, p, count, (1e-300, _LEAST_MEAN_TO_REJECT), work, places)
+    _invert(out, small, stream, work, places)
+    left = _gather(n, p, count, (_LEAST_MEAN_TO_REJECT, np.inf), work, places)
     while left:
         _propose(padded(left), stream, work)
-        left = _settle(out, left, work, large_at)
+        left = _settle(out, left, work, places)
         _test(padded(left), work)
-        left = _settle(out, left, work, large_at)
+        left = _settle(out, left, work, places)
     for i in range(count):
-        out[i] = n[i] - out[i] if p[i] > 0.5 else out[i]
+        out[i] += (p[i] > 0.5) * (n[i] - 2 * out[i])  # the rarer outcome was drawn

@@ -69,7 +69,7 @@ def new_scratch(flows: int) -> tuple[np.ndarray, ...]:
     rows = np.ones((3 * flows + 2 + WORK_ROWS, BLOCK))
     by_flow = rows[:flows], rows[flows : 2 * flows], rows[2 * flows : 3 * flows]
     spare, work = rows[3 * flows : 3 * flows + 2], rows[3 * flows + 2 :]
-    return (*by_flow, spare, work, np.zeros((2, BLOCK), np.uint32))
+    return (*by_flow, spare, work, np.zeros(BLOCK, np.uint32))
 
 
 @inlined
@@ -114,22 +114,23 @@ def step(
     # From last to first, so that each row of `rate` can become its sum with the later rivals'.
     for flow in range(flows - 1, -1, -1):
         own, share, size = rate[flow], shares[flow], people[layout.sources[flow]]
+        invalid = 0
         for i in range(count):
-            valid = (own[i] >= 0) & (own[i] < 1e300)
-            faults[i] = faults[i] if valid | (size[i] == 0) else flow + 1
-            own[i] = own[i] if valid else 0.0
+            invalid += not _is_rate(own[i])
+        for i in range(count if invalid else 0):
+            if not _is_rate(own[i]):
+                own[i], faults[i] = 0, flow + 1 if size[i] else faults[i]
         if _has_later_rival(layout, flow):
             later = rate[flow + 1]
             for i in range(count):
-                share[i] = own[i] / (own[i] + later[i]) if own[i] > 0 else 0.0
+                share[i] = own[i] / max(own[i] + later[i], 1e-300)
                 own[i] += later[i]
 
     length, undecided, exit_chance = layout.times[index + 1] - time, spare[0], spare[1]
     for flow in range(flows):
         leaving, total, size = moved[flow], rate[flow], people[layout.sources[flow]]
         if flow == 0 or not _has_later_rival(layout, flow - 1):
-            for i in range(count):
-                exit_chance[i] = -expm1(-total[i] * length)
+            _exit_chances(total, length, exit_chance, count)
             binomials(size, exit_chance, undecided, count, stream, work, places)
         if _has_later_rival(layout, flow):
             binomials(undecided, shares[flow], leaving, count, stream, work, places)
@@ -143,9 +144,30 @@ def step(
         source, target = people[layout.sources[flow]], people[layout.targets[flow]]
         counted, leaving = people[states + flow], moved[flow]
         for i in range(count):
-            source[i] -= leaving[i]
-            target[i] += leaving[i]
-            counted[i] += leaving[i]
+            people_moved = leaving[i]
+            source[i] -= people_moved
+            target[i] += people_moved
+            counted[i] += people_moved
+
+
+@inlined
+def _is_rate(value: float) -> bool:
+    return (value >= 0) & (value < 1e300)
+
+
+@inlined
+def _exit_chances(rate: np.ndarray, length: float, out: np.ndarray, count: int) -> None:
+    """Work out one exponential where the particles share a rate, as they do most rates."""
+    first, differing = rate[0], 0
+    for i in range(count):
+        differing += rate[i] != first
+    if differing:
+        for i in range(count):
+            out[i] = -expm1(-rate[i] * length)
+    else:
+        shared = -expm1(-first * length)
+        for i in range(count):
+            out[i] = shared
 
 
 @inlined

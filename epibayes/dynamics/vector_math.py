@@ -12,7 +12,8 @@ import numpy as np
 from epibayes.compiling.kernels import inlined
 
 # Particles are moved this many at a time, so that their numbers stay in the fastest cache.
-BLOCK = 256
+# Rows of exactly 256 would compete for the same few lines of it.
+BLOCK = 264
 
 # For a loop over a block: it allocates nothing, and is too long to copy into each caller.
 stage = numba.njit(
@@ -27,8 +28,8 @@ _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.ui
 _MANTISSA = np.uint64(2**52 - 1)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG_2, _LOG_2_HIGH, _LOG_2_LOW = math.log(2), 6.93147180369123816490e-01, 1.90821492927058770e-10
-_ARTANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
-_EXPM1_SERIES = tuple(1 / math.factorial(power) for power in range(13, 0, -1))
+_ARTANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
+_EXPM1_SERIES = tuple(1 / math.factorial(power) for power in range(14, 0, -1))
 _GOLDEN, _MIX_1, _MIX_2 = np.array(
     [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64
 )
@@ -46,10 +47,11 @@ def _number(bits: np.uint64) -> float:
 
 @inlined
 def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    total = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Take an even number of coefficients, highest first, in two chains that run side by side."""
+    odd, even, square = coefficients[0], coefficients[1], x * x
+    for at in range(2, len(coefficients), 2):
+        odd, even = odd * square + coefficients[at], even * square + coefficients[at + 1]
+    return odd * x + even
 
 
 @inlined
