@@ -62,13 +62,8 @@ def _transposed(
 class BandProduct(KernelOp):
     """The product of a `Band` and a vector."""
 
+    kernel, gradient_kernels = _product, (_transposed,)
     gufunc_signature = "(r,w),(i),(n)->(i)"
-
-    @property
-    def kernel(self) -> Any:
-        """The product. Cached code calls its transpose by name, so that is linked first."""
-        _transposed.link()
-        return _product
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient in the vector."""

@@ -126,13 +126,8 @@ def _adjoint(
 class Renew(KernelOp):
     """The recursion of `renew`."""
 
+    kernel, gradient_kernels = _renew, (_adjoint,)
     gufunc_signature = "(t),(g),(w),(g),()->(t),(t),(t,s)"
-
-    @property
-    def kernel(self) -> Any:
-        """The recursion. Cached code calls its adjoint by name, so that is linked first."""
-        _adjoint.link()
-        return _renew
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradients of the infections in log R and in the first level."""

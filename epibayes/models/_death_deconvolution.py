@@ -21,7 +21,13 @@ from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
 from epibayes.models import observation, reproduction
 from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
-from epibayes.models.delay_parts import INFECTION_TO_DEATH, delay_note, mended_counts, unseen_days
+from epibayes.models.delay_parts import (
+    DISPERSION,
+    INFECTION_TO_DEATH,
+    delay_note,
+    mended_counts,
+    unseen_days,
+)
 from epibayes.models.parameters import declare, with_priors
 from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.models.priors import Priors
@@ -105,13 +111,13 @@ def death_deconvolution(
         by_region, choose_region(by_region, region, series, "policies"), "policies", notes
     )
     starts = start_positions(chosen or {}, series)
-    dispersion = {"k": observation.DISPERSION} if noise == "negative_binomial" else {}
+    dispersion = {"k": DISPERSION} if noise == "negative_binomial" else {}
     parameters = with_priors(dispersion, priors)
 
     blueprint = Blueprint("Deconvolution", series, parameters, paper="nuts", notes=notes)
     blueprint.data = original
     blueprint.options.update(delay=lag.to_text(), policies=chosen or None)
-    blueprint.nuts.update(draws=2000, target_accept=0.9)
+    blueprint.nuts.update(draws=1500, tune=700, target_accept=0.9, low_rank=True)
     with start_model(blueprint) as model:
         log_infections = pm.Flat("log_infections", shape=(model.dim_lengths[DATE],), dims=DATE)
         infections = pm.Deterministic("infections", pt.exp(log_infections), dims=DATE)
@@ -182,7 +188,7 @@ def _add_results(infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarr
         still_to_come="expected counts after the last date, from infections up to it",
     )
     blueprint.curves += [
-        Curve("Reproduction number", "R", ("R",), reference=1.0, log_scale=True),
+        Curve("Reproduction number", "R", ("R",), reference=1.0),
         Curve("Infections", "share per day, P", ("P",)),
     ]
 
@@ -215,6 +221,8 @@ def _describe(
     if outside := [name for name, days in starts.items() if any(d not in inside for d in days)]:
         text = f"The dates leave no room to measure the effect of {listed(outside)}."
         blueprint.cautions.append((text, "Check those policies' dates."))
+    first_days = {day for days in starts.values() for day in days if day in inside}
+    blueprint.marks = list(counts.dates[sorted(first_days)])
     blueprint.figures += ["reproduction:policy_sections", "reproduction:delay_sections"]
 
 
@@ -222,7 +230,7 @@ def _headlines(latest: Any, posterior: xr.Dataset) -> list[str]:
     peaks = posterior["P"].sel({DATE: slice(None, latest)}).argmax(DATE)
     dates = posterior.indexes[DATE][np.quantile(peaks, [0.5, 0.05, 0.95]).astype(int)]
     return [
-        f"{reproduction.r_sentence(posterior, latest)} The counts say next to nothing of later days.",
+        f"{reproduction.r_sentence(posterior, latest)} The counts say little of later days.",
         "Until then, infections were highest on {} ({} to {}).".format(*map(label, dates)),
         f"{reproduction.interval_text(posterior['still_to_come'], ',.0f')} more will be counted "
         "among those already infected.",
@@ -249,7 +257,7 @@ def _project(
         k = (
             posterior["k"].values[..., None]
             if "k" in posterior
-            else blueprint.parameters["k"].prior
+            else blueprint.parameters["k"].typical
         )
         rate = rng.gamma(k, mean / k)
     dates: pd.Index = blueprint.counts.dates_at(length + np.arange(days))

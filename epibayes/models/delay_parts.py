@@ -1,5 +1,6 @@
 """Pieces that the factories built on delays share."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,13 @@ import pandas as pd
 from epibayes.data.counts import Counts, as_counts
 from epibayes.data.revisions import mend_revisions
 from epibayes.dynamics.delays import Delay
+from epibayes.models import observation
+from epibayes.models.priors import Prior
 
 INFECTION_TO_DEATH = "covid_incubation + covid_onset_to_death"
+# From wild to all but Poisson. With a heavier tail, weekly counts send NUTS to values of k at which
+# the curve must pass through every one of them.
+DISPERSION = replace(observation.DISPERSION, prior=Prior("LogNormal", 3.5, 2))
 
 
 def mended_counts(counts: Any) -> tuple[Counts, pd.Series, list[str]]:

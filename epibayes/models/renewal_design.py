@@ -109,6 +109,11 @@ class Design:
         """How many steps each region's walk has."""
         return math.ceil((self.last - self.start) / self.knot_days)
 
+    @property
+    def step_scale(self) -> float:
+        """The sd of a step at which a week's steps have an sd of 1."""
+        return math.sqrt(self.knot_days / 7)
+
     def positions(self, days: np.ndarray) -> np.ndarray:
         """Return where some days lie in a daily tensor, by region."""
         length = self.last + 1 - self.first
@@ -166,7 +171,7 @@ class Design:
         grid, days = source.counts[0], source.days
         daily = convolution(source.delay, self.positions(days)) @ infections
         if source.weekdays:
-            weekday = (pd.Timestamp(grid.dates[0]).dayofweek + days - source.offset) % 7
+            weekday = (pd.Timestamp(grid.dates[0]).weekday() + days - source.offset) % 7
             factors = self.weekday_effects(value[f"weekday_contrasts{source.suffix}"])
             daily *= self._by_region(np.ones((len(days), 1)), weekday, 7) @ factors
         shares = np.ones(len(days)) if complete else source.reported

@@ -16,7 +16,7 @@ from epibayes.errors import DataError, OptionError, check_choice, check_whole
 from epibayes.models import observation
 from epibayes.models.covariates import Regressors, read_covariates, regressors
 from epibayes.models.delay_parts import INFECTION_TO_DEATH, delay_note, mended_counts
-from epibayes.models.policies import choose_region, entry_for, read_policies
+from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.models.renewal_design import Design, Source
 from epibayes.text import file_names
 
@@ -40,6 +40,8 @@ class Inputs:
     notes : list of str
     options : dict
         Options in a plain form that a saved fit can hold.
+    marks : list
+        The dates on which policies start.
     """
 
     series: dict[str, Counts]
@@ -47,6 +49,7 @@ class Inputs:
     data: Any
     notes: list[str]
     options: dict[str, Any] = field(default_factory=dict)
+    marks: list[Any] = field(default_factory=list)
 
     @property
     def first(self) -> Counts:
@@ -222,7 +225,9 @@ def read_design(
     if last - start > _MOST_DAYS:
         raise DataError(f"The counts span {last - start:,} days; the most is {_MOST_DAYS:,}.")
     if knot_days is None:
-        knot_days = max(min(max(3, math.ceil((last - start) / 100)), 7), (last - start) // 500)
+        finest = min(source.counts[0].step for source in sources)
+        wanted = max(3, finest, math.ceil((last - start) / 100))
+        knot_days = max(min(wanted, 7), (last - start) // 500)
     knot_days = check_whole("knot_days", knot_days, math.ceil((last - start) / _MOST_KNOTS))
     nothing = Regressors([], [{} for _ in sources[0].counts])
     people = _population(inputs, population)
@@ -271,5 +276,9 @@ def with_regressors(
         if given is not None:
             kept = dict(zip(inputs.regions, found[option], strict=False))
             inputs.options[option] = kept or found[option][0]
+    if not inputs.regions:
+        starts = start_positions(found["policies"][0], first).values()
+        within = {day for days in starts for day in days if 0 <= day <= design.last}
+        inputs.marks = list(first.dates_at(sorted(within)))
     columns = regressors(found["policies"], found["covariates"], first, design.days)
     return replace(design, regressors=columns)

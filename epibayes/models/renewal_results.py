@@ -16,6 +16,7 @@ from epibayes.models.reproduction import by_region, chance_text, interval_text, 
 
 # With fewer counts than this, chance alone moves an estimate of R by more than 30%.
 FEWEST_COUNTS = 12
+_LEAST_DOUBLING_DAYS = 1.5
 
 
 def describe(blueprint: Blueprint, design: Design, regions: list[str]) -> None:
@@ -32,8 +33,9 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str]) -> None:
         blueprint.uninformed_from = counts.dates_at([max(seen_until + 1, 0)])[0]
     enough = np.array([_counts_near(design, i, days) for i in range(design.regions)])
     enough = enough >= FEWEST_COUNTS
+    begun = int(np.searchsorted(days, design.start))
     for region, plenty in zip(regions or [""], enough, strict=True):
-        _say_where_few(blueprint, f"{region}: " if region else "", ~plenty[timely])
+        _say_where_few(blueprint, f"{region}: " if region else "", ~plenty[timely], begun)
 
     latest = counts.dates[timely][-1:]
     blueprint.headlines = functools.partial(_headlines, counts.dates[-1], latest)
@@ -46,21 +48,14 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str]) -> None:
         _check_regressors(blueprint, design, seen_until)
 
 
-def _daily(source: Source, region: int) -> np.ndarray:
-    """Spread each count evenly over its days. Blanks give nothing."""
+def _running_total(source: Source, region: int) -> np.ndarray:
+    """Return the total before each day, with each count spread evenly over its days."""
     counts = source.counts[region]
-    running = np.interp(
-        np.arange(len(counts) * counts.step + 1) / counts.step,
-        *_corners(
-            counts.observed + 1, counts.spans[counts.observed], counts.values[counts.observed]
-        ),
-    )
-    return np.diff(running)
-
-
-def _corners(ends: np.ndarray, spans: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    totals = values.cumsum()
-    return np.c_[ends - spans, ends].ravel(), np.c_[totals - values, totals].ravel()
+    seen = counts.observed
+    values, totals = counts.values[seen], counts.values[seen].cumsum()
+    edges = np.c_[seen + 1 - counts.spans[seen], seen + 1].ravel() * counts.step
+    days = np.arange(len(counts) * counts.step + 1)
+    return np.interp(days, edges, np.c_[totals - values, totals].ravel())
 
 
 def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
@@ -71,7 +66,7 @@ def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
     mean_interval = design.weights @ np.arange(len(design.weights))
     total = np.zeros(len(days))
     for source in design.sources:
-        running = np.append(0, _daily(source, region).cumsum())
+        running = _running_total(source, region)
         own = source.counts[region]
         first, last = (own.observed[0] + 1 - own.spans[own.observed[0]], own.observed[-1] + 1)
         width = max(7, math.ceil(2 * mean_interval), own.step)
@@ -81,7 +76,8 @@ def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
     return total
 
 
-def _say_where_few(blueprint: Blueprint, prefix: str, few: np.ndarray) -> None:
+def _say_where_few(blueprint: Blueprint, prefix: str, few: np.ndarray, begun: int) -> None:
+    """Report the dates with few counts; those before position `begun` precede the epidemic."""
     dates = blueprint.counts.dates
     if not len(few):
         text = f"{prefix}The series is shorter than its delay, so it says little of R on its dates."
@@ -97,7 +93,7 @@ def _say_where_few(blueprint: Blueprint, prefix: str, few: np.ndarray) -> None:
         f"{FEWEST_COUNTS} people in about two generations. There R drifts towards its prior."
     )
     # A thin beginning is the rule. It matters if it is long, or if it reaches the present.
-    if few[-1] or few.mean() > 0.25:
+    if few[-1] or few[begun:].sum() > len(few[begun:]) / 4:
         remedy = "Do not quote R for those dates. Pool areas, or add a stream with more counts."
         blueprint.cautions.append((text, remedy))
     else:
@@ -132,6 +128,13 @@ def _headlines(today: object, latest: pd.Index, posterior: xr.Dataset) -> list[s
     for name in posterior["effect"].indexes["covariate"] if "effect" in posterior else ():
         change = np.expm1(posterior["effect"].sel(covariate=name))
         lines.append(f"{name} goes with a change in R of {interval_text(change, '+.0%')}.")
+    fastest = posterior["growth_rate"].median(("chain", "draw")).max()
+    if fastest > math.log(2) / _LEAST_DOUBLING_DAYS:
+        lines.append(
+            f"At their fastest, infections seem to double in {math.log(2) / float(fastest):.1f} "
+            "days. A rise in testing or reporting looks just the same. It inflates R then, and "
+            "widens today's interval: if so, begin the series later."
+        )
     return [*lines, "Figures are medians with 90% intervals."]
 
 

@@ -44,6 +44,7 @@ def draw_boxes(axes: Any, rows: pd.DataFrame, labels: Sequence[str], title: str)
     panels.name_axes(axes, title)
     axes.set_yticks(range(len(rows)), [plot_text(text) for text in labels], fontsize=8)
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="change in R")
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(ticker.PercentFormatter(decimals=0))
 
 

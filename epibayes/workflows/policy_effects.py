@@ -12,9 +12,10 @@ from epibayes.models.policies import choose_region, entry_for, read_policies, st
 from epibayes.models.reproduction import REGION, before_and_after, by_region, effects_as_text
 from epibayes.report.page import Table, fragment
 from epibayes.report.reproduction import effects_figure
+from epibayes.text import terminal_text
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class PolicyEffects:
     """The change in R after each policy.
 
@@ -32,6 +33,9 @@ class PolicyEffects:
         """Return a figure with a panel for each "region" or "policy"; whiskers are 5% and 95%."""
         check_choice("grouping", by, (REGION, "policy"))
         return effects_figure(self.table, by, shown=True)
+
+    def __repr__(self) -> str:
+        return terminal_text(effects_as_text(self.table).to_string(index=False, max_colwidth=45))
 
     def _repr_html_(self) -> str:
         return fragment([Table(effects_as_text(self.table))])
