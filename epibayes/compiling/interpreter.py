@@ -18,6 +18,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.type import TensorType
+from scipy import special
 
 from epibayes.compiling.ops import KernelOp
 
@@ -66,9 +67,25 @@ def _apply(node: Any, inputs: list[Any]) -> Sequence[Any]:
         return Program(op.inner_inputs, op.inner_outputs)(*inputs)
     if isinstance(op, Blockwise) and isinstance(op.core_op, KernelOp) and op.batch_ndim(node) == 1:
         return _kernel_by_row(op.core_op.kernel, inputs)
+    if type(op).__name__ == "TruncatedNormalRV":
+        return inputs[0], _truncated_normal(*inputs)
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     op.perform(node, inputs, cells)
     return [cell[0] for cell in cells]
+
+
+def _truncated_normal(rng: Any, size: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> Any:
+    """Invert the CDF. SciPy's sampler imports JAX, where ArviZ has announced it, for seconds."""
+    below, above = np.broadcast_arrays((lower - mean) / sd, (upper - mean) / sd)
+    side = np.where(below > 0, -1, 1)  # the left tail keeps its digits
+    share = rng.random(below.shape if size is None else tuple(size))
+    ends = (
+        np.log(share) + special.log_ndtr(side * below),
+        np.log1p(-share) + special.log_ndtr(side * above),
+    )
+    return np.asarray(
+        np.clip(mean + sd * side * special.ndtri_exp(np.logaddexp(*ends)), lower, upper)
+    )
 
 
 def _kernel_by_row(kernel: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:

@@ -57,8 +57,8 @@ def load(key: str) -> Any:
     if hashlib.sha256(key.encode() + payload).digest() != checksum:
         return None
     with global_compiler_lock:
+        # Numba's own cache would also import all that it can compile, which takes a second.
         context = cpu_target.target_context
-        context.refresh()
         rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 

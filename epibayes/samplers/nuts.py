@@ -1,6 +1,7 @@
 """The No-U-Turn sampler: nutpie, run on our compiled density."""
 
 import contextlib
+import dataclasses
 import os
 from types import SimpleNamespace
 from typing import Any
@@ -127,19 +128,21 @@ def sample_nuts(
 
 def _for_nutpie(density: CDensity, table: np.ndarray, start: np.ndarray) -> CompiledPyMCModel:
     size = density.size
-    return CompiledPyMCModel(
-        dims={},
-        compiled_logp_func=SimpleNamespace(address=density.address),
-        compiled_expand_func=SimpleNamespace(address=_RECORD.address),
-        initial_point_func=lambda seed: start.copy(),
-        shared_data={},
-        shared_var_keys={},
-        user_data=table[1:],
-        n_expanded=size,
-        shape_info=(["position"], [slice(0, size)], [(size,)]),
-        logp_func=density,
-        expand_func=None,
-        _n_dim=size,
-        _shapes={"position": (size,)},
-        _coords={},
-    )
+    parts = {
+        "dims": {},
+        "compiled_logp_func": SimpleNamespace(address=density.address),
+        "compiled_expand_func": SimpleNamespace(address=_RECORD.address),
+        "initial_point_func": lambda seed: start.copy(),
+        "shared_data": {},
+        "shared_var_keys": {},
+        "user_data": table[1:],
+        "n_expanded": size,
+        "shape_info": (["position"], [slice(0, size)], [(size,)]),
+        "logp_func": density,
+        "expand_func": None,
+        "_n_dim": size,
+        "_shapes": {"position": (size,)},
+        "_coords": {},
+    }
+    known = {field.name for field in dataclasses.fields(CompiledPyMCModel)}  # they vary by release
+    return CompiledPyMCModel(**{name: part for name, part in parts.items() if name in known})

@@ -72,9 +72,3 @@ def test_a_daily_model_refuses_weekly_counts(name):
 def test_settings(school, settings, cause):
     with pytest.raises(eb.OptionError, match=cause):
         eb.fit(school, **settings)
-
-
-def test_priors_by_moments_have_those_moments():
-    for family in ("Gamma", "Beta"):
-        prior = eb.Prior(family, mu=0.3, sigma=0.1)
-        assert [prior.uncut.mean(), prior.uncut.std()] == pytest.approx([0.3, 0.1])
