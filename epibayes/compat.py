@@ -1,8 +1,9 @@
 """Everything that differs between PyMC 6 with ArviZ 1, and PyMC 5 with ArviZ 0.23."""
 
+import contextlib
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,22 @@ def nutpie_adaptation(low_rank: bool) -> dict[str, Any]:
     return {"low_rank_modified_mass_matrix": True, "mass_matrix_eigval_cutoff": 2}
 
 
+@contextlib.contextmanager
+def _quick_and_quiet() -> Iterator[None]:
+    """Keep ArviZ 0.23 from compiling for seconds, and both from warning where NaN says enough."""
+    compiles = not _ARVIZ_1 and az.Numba.numba_flag
+    with np.errstate(all="ignore"), warnings.catch_warnings(), contextlib.ExitStack() as stack:
+        warnings.simplefilter("ignore")
+        if compiles:
+            az.Numba.disable_numba()
+            stack.callback(az.Numba.enable_numba)
+        yield
+
+
 def convergence(values: np.ndarray) -> dict[str, np.ndarray]:
     """Return ArviZ's bulk ESS, tail ESS and R-hat for an array by chain, draw and variable."""
     data = xr.Dataset({"x": (("chain", "draw", "variable"), values)})
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a constant has no ESS; NaN says so
+    with _quick_and_quiet():
         several = values.shape[0] > 1
         return {
             "ess_bulk": az.ess(data, method="bulk")["x"].values,
@@ -54,15 +66,17 @@ def convergence(values: np.ndarray) -> dict[str, np.ndarray]:
 def monte_carlo_error(values: np.ndarray, of: str) -> np.ndarray:
     """Return ArviZ's standard error of the "mean" or "sd", by chain, draw and variable."""
     data = xr.Dataset({"x": (("chain", "draw", "variable"), values)})
-    with np.errstate(all="ignore"):
+    with _quick_and_quiet():
         return az.mcse(data, method=of)["x"].values
 
 
 def energy_fraction(energy: np.ndarray) -> np.ndarray:
     """Return ArviZ's Bayesian fraction of missing information for each chain."""
-    return np.asarray(az.bfmi(energy))
+    with _quick_and_quiet():
+        return np.asarray(az.bfmi(energy))
 
 
+@_quick_and_quiet()
 def arviz_figure(kind: str, idata: Any, names: Sequence[str]) -> Any:
     """Return the Matplotlib figure of ArviZ's "trace", "rank", "pair" or "energy" plot."""
     import matplotlib.pyplot as plt

@@ -156,15 +156,18 @@ class Ode:
     def peak(self, state: str, horizon: Any) -> tuple[Any, Any]:
         """Return the day, from 0 to `horizon`, on which a state is largest, and its size then."""
         coarse = pt.as_tensor_variable(horizon) * np.linspace(0, 1, 65)
-        near = coarse[pt.clip(pt.argmax(self.solve(coarse)[state]), 1, 63)]
+        near = horizon / 64 * pt.clip(pt.argmax(self.solve(coarse)[state]), 1, 63)
         fine = near + horizon / 64 * np.linspace(-1, 1, 49)
         heights = self.solve(fine)[state]
         top = pt.clip(pt.argmax(heights), 1, 47)
         # The summit of a parabola through the three highest points; at either end, that end.
-        before, middle, after = heights[top - 1], heights[top], heights[top + 1]
+        # They are picked by masks, since an index would be taken one draw at a time.
+        before, middle, after = (
+            (heights * pt.eq(np.arange(49) + i, top)).sum() for i in (1, 0, -1)
+        )
         tilt, bend = (after - before) / 2, before - 2 * middle + after
         shift = pt.clip(pt.switch(bend < 0, -tilt / bend, pt.switch(tilt > 0, 1, -1)), -1, 1)
-        day = pt.maximum(fine[top] + shift * horizon / (64 * 24), 0)
+        day = pt.maximum(near + (top - 24 + shift) * horizon / (64 * 24), 0)
         return day, middle + shift * tilt + shift**2 * bend / 2
 
 

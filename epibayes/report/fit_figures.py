@@ -1,7 +1,6 @@
 """Drawings of one fit: counts against predictions, curves over time, prior against posterior."""
 
 import functools
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -185,11 +184,7 @@ def arviz_plot(
             kept |= statistics["diverging"].values.any(axis=0)
         parts = {name: part.isel(draw=kept) for name, part in parts.items()}
     names: Sequence[str] = list(posterior.data_vars)
-    with (
-        matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")  # of ArviZ's own deprecations, and of chains that stick
+    with matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}):
         figure = compat.arviz_figure(kind, compat.make_idata(parts), names)
     for axes in figure.axes if kind == "pair" else ():
         axes.tick_params(axis="x", labelrotation=45, labelsize=8)
