@@ -3,13 +3,13 @@
 The counts are simulated. A first small fit compiles the model, and is not timed.
 """
 
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import epibayes as eb
+from benchmarks._common import row, seconds
 
 
 def weekly_counts(regions: int, weeks: int) -> pd.DataFrame:
@@ -29,15 +29,13 @@ def daily_counts(regions: int) -> pd.DataFrame:
 
 
 def one_round(regions: int, weeks: int) -> float:
-    counts, start = weekly_counts(regions, weeks), time.perf_counter()
-    eb.forecast_quantiles(counts, seed=1, progress=False)
-    return time.perf_counter() - start
+    counts = weekly_counts(regions, weeks)
+    return seconds(lambda: eb.forecast_quantiles(counts, seed=1, progress=False))
 
 
 def separate_fits(regions: int) -> float:
-    counts, start = daily_counts(regions), time.perf_counter()
-    eb.fit_regions("renewal", counts, forecast=14, seed=1, progress=False)
-    return time.perf_counter() - start
+    counts = daily_counts(regions)
+    return seconds(lambda: eb.fit_regions("renewal", counts, forecast=14, seed=1, progress=False))
 
 
 def run() -> list[dict]:
@@ -47,19 +45,15 @@ def run() -> list[dict]:
         season, few, short = one_round(53, 115), one_round(5, 115), one_round(53, 12)
         separate_fits(2)  # starts the workers
         two, twenty = separate_fits(2), separate_fits(20)
-    figures = {
-        "pooled_trend, a round of 53 regions and 115 weeks": (season, "s"),
-        "pooled_trend, 53 regions against 5": (season / few, "times"),
-        "pooled_trend, 115 weeks against 12": (season / short, "times"),
-        "fit_regions, renewal on 20 regions of 42 days": (twenty, "s"),
-        "fit_regions, 20 regions against 2": (twenty / two, "times"),
-    }
     return [
-        {"benchmark": name, "ours": ours, "peer": None, "peer_name": None, "unit": unit}
-        for name, (ours, unit) in figures.items()
+        row("pooled_trend, a round of 53 regions and 115 weeks", season, "s"),
+        row("pooled_trend, 53 regions against 5", season / few, "times"),
+        row("pooled_trend, 115 weeks against 12", season / short, "times"),
+        row("fit_regions, renewal on 20 regions of 42 days", twenty, "s"),
+        row("fit_regions, 20 regions against 2", twenty / two, "times"),
     ]
 
 
 if __name__ == "__main__":
-    for row in run():
-        print("{benchmark:52} {ours:8.2f} {unit}".format(**row))
+    for figure in run():
+        print("{benchmark:52} {ours:8.2f} {unit}".format(**figure))

@@ -149,6 +149,14 @@ def _describe(blueprint: Blueprint, table: pd.DataFrame, total: str | None) -> N
         blueprint.notes.append(f"{total!r} is the sum of the other regions, and is forecast so.")
     if len(table) < 52:
         blueprint.notes.append("With under a year of counts, little is known of the season.")
+    if len(table) < 26:
+        blueprint.cautions.append(
+            (
+                f"With only {len(table)} weeks the priors weigh heavily, and they expect high "
+                "counts to fall back.",
+                "Give earlier seasons too. For a new outbreak, use the renewal model.",
+            )
+        )
     if silent := [repr(name) for name in table if table[name].iloc[-4:].isna().all()]:
         blueprint.cautions.append(
             (

@@ -75,7 +75,7 @@ def tasks_at(
         (origin, name): {
             "model": model,
             "regions": group,
-            "options": region_tasks.options_for(name, options, regions),
+            "options": region_tasks.options_for(model, name, options, regions),
             "settings": settings,
             "horizons": horizons,
             "seed": region_tasks.task_seed(seed, label(origin), name),
@@ -168,7 +168,8 @@ def forecast_quantiles(
     if doubted := [name for name, verdict in verdicts.items() if not verdict.ok]:
         worst = max((verdicts[name] for name in doubted), key=lambda v: v.level == "fail")
         first = worst.problems[0]
-        said.append(f"For {listed(doubted)}: {worst.headline} {first.text} {first.remedy}")
+        whose = f"For {listed(doubted)}: " if len(tasks) > 1 else ""
+        said.append(f"{whose}{worst.headline} {first.text} {first.remedy}")
     for text in dict.fromkeys(said):
         warnings.warn(text, EpibayesWarning, stacklevel=2)
     table.attrs.update(verdicts=verdicts, failures=failures, model=region_tasks.model_name(model))

@@ -4,6 +4,7 @@ import datetime
 import io
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -52,9 +53,22 @@ def on_grids(counts: Any, weekly: bool) -> Regions:
             faults[name] = str(error)
     if not regions:
         raise DataError(next(iter(faults.values())))
+    rhythms = {name: _rhythm(series) for name, series in regions.items()}
+    ((usual, _),) = Counter(rhythms.values()).most_common(1)
+    for name in [name for name, rhythm in rhythms.items() if rhythm != usual]:
+        faults[name] = "Its dates are not in step with those of most regions."
+        del regions[name]
     for name, fault in faults.items():
         warnings.warn(f"{name!r} is left out. {fault}", EpibayesWarning, stacklevel=3)
     return regions
+
+
+def _rhythm(series: pd.Series) -> tuple[bool, int, int]:
+    """Return whether a series on a grid has dates, its step, and where in the step they fall."""
+    dated = isinstance(series.index, pd.DatetimeIndex)
+    first, *rest = (date.toordinal() if dated else int(date) for date in series.index[:2])
+    step = rest[0] - first if rest else 1
+    return dated, step, first % step
 
 
 def in_weeks(series: pd.Series) -> pd.Series:
@@ -77,18 +91,10 @@ def in_weeks(series: pd.Series) -> pd.Series:
 
 def common_dates(regions: Regions) -> tuple[pd.Index, int]:
     """Return the dates up to the last on which any region has a count, and their step."""
-    if len({isinstance(series.index, pd.DatetimeIndex) for series in regions.values()}) > 1:
-        raise DataError("Some regions have dates, and others only numbers.")
     stacked = pd.concat([pd.Series(s.to_numpy(), s.index) for s in regions.values()])
     grid = as_counts(stacked.groupby(level=0).max(), minimum=0, allow_negative=True)
     if not len(grid.observed):
         raise DataError("There are no counts: every value is blank.")
-    for name, series in regions.items():
-        if len(series) > 1 and series.index[1] - series.index[0] != grid.dates[1] - grid.dates[0]:
-            raise DataError(
-                f"The dates of {name!r} are not in step with those of the other regions. Forecast "
-                "daily and weekly counts, or weeks that end on different days, apart."
-            )
     return grid.dates[: grid.observed[-1] + 1], grid.step
 
 

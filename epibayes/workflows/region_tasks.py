@@ -20,9 +20,13 @@ from epibayes.models.priors import as_prior
 Model = str | Callable[..., Any]
 
 
+def _factory(model: Model) -> Callable[..., Any]:
+    return model if callable(model) else factory_named(model)
+
+
 def checked_model(model: Model, options: Mapping[str, Any], settings: Mapping[str, Any]) -> Model:
     """Refuse once what every task would refuse. One of the package's factories becomes its name."""
-    build = model if callable(model) else factory_named(model)
+    build = _factory(model)
     name = getattr(build, "__name__", "")
     if FACTORIES.get(name) is not build:
         raise OptionError(
@@ -47,9 +51,14 @@ def model_name(model: Model) -> str:
     return model if isinstance(model, str) else model.__name__
 
 
-def options_for(region: str, options: Mapping[str, Any], regions: Collection[str]) -> dict:
+def options_for(
+    model: Model, region: str, options: Mapping[str, Any], regions: Collection[str]
+) -> dict[str, Any]:
     """Pick one region's entry from ``population``, and from any option that has one for each."""
     own = dict(options)
+    # Such a factory picks the region's own rows from its tables of policies.
+    if len(regions) > 1 and "region" in inspect.signature(_factory(model)).parameters:
+        own.setdefault("region", region)
     for name, value in options.items():
         if isinstance(value, Mapping | pd.Series):
             entries = {str(key): entry for key, entry in value.items()}
@@ -74,7 +83,7 @@ def fit_one(
     seed: int | None,
 ) -> tuple[Fit, list[str]]:
     """Build and fit a model. Its warnings are returned, since a worker's would be lost."""
-    build = factory_named(model) if isinstance(model, str) else model
+    build = _factory(model)
     FACTORIES[build.__name__] = build  # a user's own arrives on a worker unregistered
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpibayesWarning)

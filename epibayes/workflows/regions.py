@@ -199,7 +199,7 @@ def fit_regions(
             "model": model,
             "name": name,
             "counts": counts,
-            "options": region_tasks.options_for(name, options, named),
+            "options": region_tasks.options_for(model, name, options, named),
             "settings": settings,
             "forecast": forecast,
             "folder": str(folders[name]) if root else None,

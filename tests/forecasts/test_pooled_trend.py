@@ -120,9 +120,11 @@ def test_total_is_told_from_a_large_region(weekly):
 def test_awkward_regions_do_not_stop_the_rest(weekly):
     counts = weekly.assign(zeros=0.0, rates=0.5, blank=np.nan, new=weekly["02"].iloc[-3:])
     counts.iloc[60:70], counts.iloc[-1, 0], counts.iloc[-2, 1] = np.nan, np.nan, -3
+    counts = {**counts, "Sundays": weekly["04"].shift(1, "D")}
     with pytest.warns(eb.EpibayesWarning) as caught:
         table = eb.forecast_quantiles(counts, seed=1, fit_options=SHORT, horizons=2)
     said = " ".join(str(warning.message) for warning in caught)
+    assert "'Sundays' is left out" in said
     assert "'rates' is left out" in said
     assert "'blank' has no forecast" in said
     medians = table.query("horizon == 0").set_index("location")["q0.5"]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import epibayes as eb
+from epibayes.workflows.region_tasks import options_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::epibayes.errors.EpibayesWarning")
 
@@ -51,6 +52,13 @@ def test_region_does_not_depend_on_the_others(written, daily, quick):
     alone = eb.fit_regions(eb.models.poisson_sir, daily.iloc[:, 1:], forecast=5, **quick)
     pd.testing.assert_frame_equal(alone.table, written.table.iloc[1:])
     assert alone.plot().axes[0].get_title("left").startswith("Growth")
+
+
+def test_each_region_gets_its_own_options():
+    options = {"population": pd.Series({"a": 5, "b": 6}), "priors": {"k": 3}}
+    own = {"population": 6, "priors": {"k": 3}}
+    assert options_for("sirh", "b", options, ["a", "b"]) == own
+    assert options_for("renewal", "b", options, ["a", "b"]) == {**own, "region": "b"}
 
 
 def test_fault_of_every_region_is_an_error(daily):
