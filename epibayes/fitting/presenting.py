@@ -51,8 +51,9 @@ def describe(fit: Any) -> tuple[str, str]:
 
 
 def small_names(fit: Any, names: Sequence[str]) -> list[str]:
-    """Keep the variables that are neither curves over time nor long vectors."""
-    variables = (fit.posterior[name] for name in names)
+    """Keep the variables that are not curves over time, long vectors or a model's inner parts."""
+    posterior = fit.posterior
+    variables = (posterior[name] for name in names if meaning_of(fit, name) or not fit.blueprint)
     return [
         str(v.name)
         for v in variables
