@@ -84,8 +84,11 @@ def delayed_deaths_sir(
             "priors decide how that is shared."
         )
     with start_model(blueprint) as model:
-        value = {name: declare(name, parameter) for name, parameter in parameters.items()}
-        people, gamma = pm.Data("population", size), 1 / value["infectious_period"]
+        value = {n: declare(n, p) for n, p in parameters.items() if n != "infectious_period"}
+        # The deaths fix the growth rate, (R0 - 1) / period, so samplers move in that.
+        growth = -pm.math.log((value["R0"] - 1) ** 2 + 0.01) / 2
+        period = declare("infectious_period", parameters["infectious_period"], shift=growth)
+        people, gamma = pm.Data("population", size), 1 / period
         rates = {"beta": value["R0"] * gamma, "gamma": gamma}
         ode = Ode(SIR, rates, {"S": people - 1, "I": 1.0}, people, solver=solver)
         times = as_data(series.step * np.arange(-1.0, len(series))) - value["introduction"]
