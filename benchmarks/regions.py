@@ -35,7 +35,8 @@ def one_round(regions: int, weeks: int) -> float:
 
 def separate_fits(regions: int) -> float:
     counts = daily_counts(regions)
-    return seconds(lambda: eb.fit_regions("renewal", counts, forecast=14, seed=1, progress=False))
+    how = {"fit_options": {"chains": 2, "draws": 500}, "forecast": 14, "seed": 1, "progress": False}
+    return seconds(lambda: eb.fit_regions("renewal", counts, **how))
 
 
 def run() -> list[dict]:
@@ -49,7 +50,7 @@ def run() -> list[dict]:
         row("pooled_trend, a round of 53 regions and 115 weeks", season, "s"),
         row("pooled_trend, 53 regions against 5", season / few, "times"),
         row("pooled_trend, 115 weeks against 12", season / short, "times"),
-        row("fit_regions, renewal on 20 regions of 42 days", twenty, "s"),
+        row("fit_regions, renewal on 20 regions of 42 days, 2 chains", twenty, "s"),
         row("fit_regions, 20 regions against 2", twenty / two, "times"),
     ]
 
