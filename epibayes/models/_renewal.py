@@ -125,12 +125,12 @@ def _nuts_settings(design: Design) -> dict[str, Any]:
     """The guide leaves little for NUTS to learn, except among several effects or streams."""
     effects = len(design.regressors.names)
     settings = {"tune": 500, "target_accept": 0.9, "low_rank": False}
-    if design.sources[0].counts[0].step > 1:  # noise and the walk are then hard to tell apart
+    if effects or design.sources[0].counts[0].step > 1:  # hard to tell apart from the walk
         settings.update(target_accept=0.95)
     if effects > 1 or len(design.sources) > 1:
         settings.update(tune=1000, low_rank=True)
     if effects and design.regions > 1:
-        settings.update(draws=1500, target_accept=0.95)
+        settings.update(draws=1500)
     if np.isfinite(design.population).any():
         settings.update(tune=1000, target_accept=0.98, low_rank=True)
     return settings

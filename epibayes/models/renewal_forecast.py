@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import signal
 
 from epibayes.compiling.interpreter import evaluate_draws
+from epibayes.dynamics.renewal import growth_rate
 from epibayes.models.blueprint import DATE
 from epibayes.models.renewal_design import Design, Source
 from epibayes.models.reproduction import REGION
@@ -36,7 +37,7 @@ def project(
     intervals: int,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    """Return complete counts, R and infections for the next intervals of the first source.
+    """Return complete counts, and the curves, for the next intervals of the first source.
 
     The log of the effective R keeps the share `damping` of itself from one week to the next and
     takes the walk's random steps. Policies and covariates act on the dates given for them.
@@ -56,7 +57,8 @@ def project(
     log_r = pt.vector()
     draws[log_r] = _continued(design, longer, value, draws, damping, rng)
     infections, effective = longer.infections(log_r, value)
-    curves = [pt.exp(longer.by_interval(effective)), longer.by_interval(infections, total=True)]
+    r = pt.exp(longer.by_interval(effective))
+    curves = [r, growth_rate(r, design.weights), longer.by_interval(infections, total=True)]
     means = [longer.expected(source, infections, value, complete=True) for source in sources]
     ks = [value[f"k{source.suffix}"] for source in sources]
     results = evaluate_draws([*curves, *means, *ks], draws)
@@ -71,10 +73,10 @@ def project(
 
     found = {
         name: labelled(values, sources[0], intervals)
-        for name, values in zip(("R", "infections"), results, strict=False)
+        for name, values in zip(("R", "growth_rate", "infections"), results, strict=False)
     }
     for i, (source, count) in enumerate(zip(sources, ahead, strict=True)):
-        mean, k = results[2 + i][..., -count:], results[2 + len(sources) + i]
+        mean, k = results[3 + i][..., -count:], results[3 + len(sources) + i]
         counts = rng.poisson(np.minimum(rng.gamma(k, mean / k), 1e17))
         found[source.name] = labelled(counts, source, count)
     for position in range(len(regions)):

@@ -93,6 +93,12 @@ def test_forecasts_damp_the_trend_and_survive_saving(daily, tmp_path):
     assert eb.load(daily.save(tmp_path / "fit.nc")).forecast(14).equals(ahead["counts"])
 
 
+def test_the_report_gives_todays_r_and_marks_the_last_days(daily, tmp_path):
+    page = daily.report(tmp_path / "report.html").read_text()
+    assert f"R on 2020-06-02 is {float(daily.posterior['R_today'].median()):.2f}" in page
+    assert all(text in page for text in ("chance that it is above 1", "mostly the prior", "Delays"))
+
+
 def simulated_regions(seed, effects):
     rng, weights = np.random.default_rng(seed), np.array([0, 0.1, 0.25, 0.3, 0.2, 0.15])
     dates, delay = pd.date_range("2021-01-01", periods=50), eb.Delay("Gamma", mean=4, sd=2)
@@ -120,6 +126,7 @@ def test_a_known_policy_effect_is_recovered_from_regions(tmp_path):
     assert eb.policy_effects(fit).table["region"].tolist() == list(counts)
 
 
+@pytest.mark.slow
 def test_streams_and_late_reports_are_fitted_jointly(tmp_path):
     rng, dates = np.random.default_rng(0), pd.date_range("2021-01-04", periods=42)
     late, weekday = eb.Delay([0.3, 0.3, 0.2, 0.2]), np.array([1.2, 1.1, 1, 1, 1.1, 0.8, 0.8])
