@@ -4,7 +4,14 @@ from typing import Any
 
 import click
 
-from epibayes.cli.model_options import fit_options, model_options, out_option, say, show
+from epibayes.cli.model_options import (
+    fit_options,
+    forecast_option,
+    model_options,
+    out_option,
+    say,
+    show,
+)
 from epibayes.cli.reading_options import reading_options, say_notes
 
 
@@ -13,13 +20,7 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @click.argument("data")
 @model_options
 @fit_options
-@click.option(
-    "--forecast",
-    type=click.IntRange(0, 3660),
-    default=0,
-    metavar="N",
-    help="Intervals to forecast.",
-)
+@forecast_option
 @out_option("results")
 @reading_options
 def command(

@@ -7,6 +7,7 @@ import click
 from epibayes.cli.executor_options import executor_options
 from epibayes.cli.model_options import (
     fit_options,
+    forecast_option,
     model_options,
     out_option,
     sampler_option,
@@ -22,13 +23,7 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @model_options
 @sampler_option
 @fit_options
-@click.option(
-    "--forecast",
-    type=click.IntRange(0, 3660),
-    default=0,
-    metavar="N",
-    help="Intervals to forecast.",
-)
+@forecast_option
 @click.option(
     "--by", metavar="COLUMN", help="Fit each region that COLUMN names, and write an index."
 )

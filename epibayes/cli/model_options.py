@@ -25,6 +25,15 @@ sampler_option = click.option(
 )
 
 
+forecast_option = click.option(
+    "--forecast",
+    type=click.IntRange(0, 3660),
+    default=0,
+    metavar="N",
+    help="Intervals to forecast.",
+)
+
+
 def _pairs(_: click.Context, __: click.Parameter, items: tuple[str, ...]) -> dict[str, str]:
     pairs = {}
     for item in items:

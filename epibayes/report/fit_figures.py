@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib
@@ -19,6 +20,7 @@ from epibayes.report.panels import COLOURS
 from epibayes.text import plot_text
 
 MOST_IN_ARVIZ_PLOTS = 6
+_LEAST_SHOWN = 80
 
 
 def _dates(values: xr.DataArray) -> pd.Index:
@@ -49,8 +51,13 @@ def draw_stream(
     marks: Sequence[Any] = (),
 ) -> None:
     """Draw counts against their predictive bands, with a forecast and what came `later`."""
+    if ahead is not None:  # after a long series, a short forecast would be too small to see
+        recent, counts = slice(-max(_LEAST_SHOWN, 4 * ahead.shape[-1]), None), stream.counts
+        counts = replace(counts, values=counts.values[recent], dates=counts.dates[recent])
+        if len(counts.observed):
+            stream, predicted = stream._replace(counts=counts), predicted[..., recent]
     panels.bands(axes, _dates(predicted), predicted.values, label="fitted")
-    _mark(axes, marks)
+    _mark(axes, [date for date in marks if date >= stream.counts.dates[0]])
     if ahead is not None:
         values, dates = ahead.values, _dates(ahead)
         if stream.cumulative:
