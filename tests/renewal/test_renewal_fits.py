@@ -182,5 +182,6 @@ def test_pymcs_own_samplers_take_the_model():
     ours = eb.fit(model, **DEFAULTS).summary("R_today").iloc[0]
     prior = pm.sample_prior_predictive(500, model=model, random_seed=1).prior
     assert float(np.log(prior["initial_R"]).std()) == pytest.approx(0.2, rel=0.15)
-    theirs = pm.sample(500, tune=500, chains=2, cores=1, model=model, random_seed=1).posterior
+    settings = {"tune": 500, "chains": 2, "cores": 1, "random_seed": 1, "nuts_sampler": "pymc"}
+    theirs = pm.sample(500, model=model, progressbar=False, **settings).posterior
     assert float(theirs["R_today"].mean()) == pytest.approx(ours["mean"], abs=0.2 * ours["sd"])
