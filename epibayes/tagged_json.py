@@ -19,6 +19,8 @@ def encode(value: Any, other: Callable[[Any], Any]) -> Any:
     def tagged(kind: str, *parts: Any) -> list[Any]:
         return [kind, *(encode(part, other) for part in parts)]
 
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
     if isinstance(value, np.number | np.bool_):
         value = value.item()
     match value:

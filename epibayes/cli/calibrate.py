@@ -23,7 +23,7 @@ from epibayes.cli.reading_options import reading_options
 @model_options
 @sampler_option
 @fit_options
-@out_option("results")
+@out_option("calibration")
 @reading_options
 @executor_options
 def command(
@@ -52,6 +52,8 @@ def command(
         options = {**study.model_options, **options, "priors": priors}
     else:
         counts = read_counts(data, **reading)
+    if "seed" in options:
+        raise click.UsageError("Give the seed as --seed.")
     folder = check_folder(out)
     running.update({name: settings.pop(name) for name in ("seed", "sampler") if name in settings})
     running["folder"] = folder / "replicates" if "seed" in running else None

@@ -18,6 +18,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "thin": {"type": int, "help": "For Metropolis-Hastings: iterations for each draw."},
 }
 
+_NOT_OPTIONS = {"counts", "sampler", "replicates", "workers", "settings", "folder", "executor"}
+
 sampler_option = click.option(
     "--sampler",
     type=click.Choice(["nuts", "metropolis", "paper"]),
@@ -80,6 +82,10 @@ def model_options(function: Callable[..., Any]) -> Callable[..., Any]:
         *arguments: Any, population: Any, chosen: Any, priors: Any, **keywords: Any
     ) -> Any:
         options = {name.replace("-", "_"): _typed(value) for name, value in chosen.items()}
+        if taken := sorted(options.keys() & _NOT_OPTIONS):
+            raise click.UsageError(
+                f"{taken[0]} is not an option of a model, so --set cannot set it."
+            )
         options.update({} if population is None else {"population": population})
         options.update({"priors": priors} if priors else {})
         return function(*arguments, options=options, **keywords)

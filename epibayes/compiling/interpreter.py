@@ -107,8 +107,13 @@ def evaluate(
     return Program(list(values), outputs)(*values.values(), rng=rng)
 
 
-def _ready_for_rows(outputs: Sequence[Variable], inputs: list[Variable]) -> list[Variable]:
-    """Drop run-time checks, which draws have passed and which would run a row at a time."""
+def _ready_for_rows(
+    outputs: Sequence[Variable], inputs: list[Variable], zero: Variable
+) -> list[Variable]:
+    """Drop checks, which would run a row at a time, and give each row random numbers of its own.
+
+    `zero` will have a row for each draw, and so will whatever it is added to.
+    """
     new: dict[Variable, Variable] = {}
     for node in toposort(outputs, blockers=inputs):
         items = [new.get(item, item) for item in node.inputs]
@@ -121,6 +126,7 @@ def _ready_for_rows(outputs: Sequence[Variable], inputs: list[Variable]) -> list
             rng, size, *parameters = items
             if isinstance(size.type, TensorType) and parameters:
                 parameters[0] = pt.broadcast_to(parameters[0], size)
+            parameters[:1] = [first + zero for first in parameters[:1]]
             new.update(
                 zip(node.outputs, node.op.make_node(rng, None, *parameters).outputs, strict=True)
             )
@@ -132,12 +138,14 @@ def _ready_for_rows(outputs: Sequence[Variable], inputs: list[Variable]) -> list
 def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) -> list[np.ndarray]:
     """Evaluate `outputs` for every row of the arrays in `draws`; the results have those rows."""
     rows = len(next(iter(draws.values())))
+    zero = pt.scalar(dtype="int8")
+    draws = {**draws, zero: np.zeros(rows)}
     batched = {
         variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
         for variable in draws
     }
     results = evaluate(
-        vectorize_graph(_ready_for_rows(outputs, list(draws)), batched),
+        vectorize_graph(_ready_for_rows(outputs, list(draws), zero), batched),
         {batched[v]: np.asarray(value, dtype=v.dtype) for v, value in draws.items()},
         rng,
     )

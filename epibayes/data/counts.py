@@ -161,6 +161,8 @@ def as_counts(counts: Any, *, minimum: int = 3, allow_negative: bool = False) ->
 def _as_series(counts: Any) -> pd.Series:
     if isinstance(counts, pd.DataFrame):
         raise DataError("Give one series of counts, not a table: see read_counts(frame, column=).")
+    if isinstance(counts, dict) and any(isinstance(v, pd.Series) for v in counts.values()):
+        raise DataError("This model takes one series, not one for each region: see fit_regions.")
     if isinstance(counts, str) or hasattr(counts, "__fspath__"):
         raise DataError(f"Give counts, not a file's name: read_counts({str(counts)!r}) reads one.")
     try:

@@ -62,6 +62,18 @@ def names_in(tree: ast.expr) -> list[str]:
     return [name for _, name in names if name not in FUNCTIONS and name not in CONSTANTS]
 
 
+def signed_names(tree: ast.expr) -> set[str]:
+    """Return the names that stand where either sign makes sense, as in ``exp(trend * t)``."""
+    places = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(func=ast.Name(id="exp" | "sin" | "cos" | "tanh"), args=[inner]):
+                places.append(inner)
+            case ast.BinOp(op=ast.Pow(), right=inner):
+                places.append(inner)
+    return {name for place in places for name in names_in(place)}
+
+
 def to_sympy(node: ast.expr, symbols: Mapping[str, Any]) -> Any:
     """Turn a checked tree into a SymPy expression, with `symbols` in place of its names."""
     import sympy  # slow to import, and needed only when code is generated

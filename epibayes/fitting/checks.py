@@ -27,7 +27,7 @@ def convergence(
 ) -> Iterator[Finding]:
     """Judge R-hat and the effective sample size."""
     longer = {
-        "nuts": f"Run longer (draws={4 * settings['draws']}, tune={2 * settings['tune']}); if that "
+        "nuts": f"Run longer (draws={max(4 * settings['draws'], 1000)}, tune={max(2 * settings['tune'], 1000)}); if that "
         "does not help, the data may not fix every parameter: narrow a prior or hold one fixed.",
         "paper": 'The paper\'s proposals mix slowly here: use sampler="nuts", or a larger thin.',
     }.get(settings["method"], 'Use a larger thin and tune or, where it is offered, sampler="nuts".')
@@ -53,7 +53,11 @@ def convergence(
         yield _graded("r_hat", "sampler", text, longer, worst > 1.01, worst > 1.05)
     sizes = moving[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     name, least = sizes.idxmin(), sizes.min()
-    text = f"The smallest effective sample size (ESS) is {least:,.0f}, for {name} (400 is enough)."
+    part = "tail" if moving.loc[name, "ess_tail"] == least else "bulk"
+    text = (
+        f"The smallest effective sample size ({part} ESS) is {least:,.0f}, for {name} "
+        "(400 is enough)."
+    )
     yield _graded("ess", "sampler", text, longer, least < 400, least < 100)
 
 
@@ -150,8 +154,9 @@ def coverage(streams: Sequence[Stream], predictions: xr.Dataset) -> Iterator[Fin
             "90% predictive intervals."
         )
         remedy = (
-            "The counts vary more than the model allows, so its intervals are too narrow. Use "
-            "negative binomial noise, a shorter stretch of data, or rates that change over time."
+            "The counts stray from the model, so its intervals are too narrow. Try a shorter "
+            "stretch of data, rates that change over time, or negative binomial noise if it has "
+            "none."
         )
         share = inside / len(seen) if beyond_chance else 1
         yield _graded("coverage", "model", text, remedy, share < 0.8, share < 0.5)

@@ -15,13 +15,14 @@ from epibayes import compat
 from epibayes.errors import EpibayesWarning, OptionError, check_choice, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting import checks, forecasting, presenting, prior, saving
-from epibayes.fitting.sampling import check_settings
+from epibayes.fitting.sampling import SETTINGS, check_settings
 from epibayes.fitting.summary import entries, summarise
 from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.blueprint import Blueprint, blueprint_of, factory_named
 from epibayes.report.page import Section
 
 MOST_INTERVALS_AHEAD = 3660
+_OF_FIT = ("sampler", "seed", "cores", "progress", "particles")
 # Each use of random numbers has a stream of its own under the fit's seed.
 SAMPLING, PREDICTING, _FORECASTING, _PRIOR = range(4)
 
@@ -112,7 +113,7 @@ class Fit:
         Parameters
         ----------
         variables : str or list of str, optional
-            Any variables of the posterior. By default, the parameters and the main results.
+            Any variables of the posterior, or rows. By default, the parameters and the main results.
 
         Returns
         -------
@@ -120,9 +121,13 @@ class Fit:
             A row for each number, such as ``rho``, ``beta[0]`` or ``R[2020-03-15]``, in its own
             units, with the columns ``mean sd q2.5 q50 q97.5 ess_bulk ess_tail r_hat``.
         """
-        names = [variables] if isinstance(variables, str) else variables or self._about["shown"]
-        posterior = self.posterior
+        if variables is None or (not isinstance(variables, str) and not len(variables)):
+            variables = self._about["shown"]
+        asked = [variables] if isinstance(variables, str) else [str(name) for name in variables]
+        names, posterior = [name.partition("[")[0] for name in asked], self.posterior
         for name in names:
+            if name not in posterior and self.blueprint and name in self.blueprint.parameters:
+                raise OptionError(f"{name} is held fixed, so it has no posterior.")
             check_choice("variable", name, posterior.data_vars)
         if new := {
             name: entries(posterior, [name]) for name in names if name not in self._summaries
@@ -131,7 +136,13 @@ class Fit:
             self._summaries.update(
                 {name: table[table.index.isin(part)] for name, part in new.items()}
             )
-        return pd.concat([self._summaries[name] for name in names])
+        parts = []
+        for name, row in zip(names, asked, strict=True):
+            table = self._summaries[name]
+            if row != name:
+                check_choice("row", row, table.index)
+            parts.append(table if row == name else table.loc[[row]])
+        return pd.concat(parts)
 
     def diagnose(self) -> Verdict:
         """Say whether to trust the fit and, if not, what to do.
@@ -251,13 +262,17 @@ class Fit:
         counts : pandas.Series or sequence
         **changes
             Options of the factory (such as ``population`` or ``priors``) or of `fit`. The rest,
-            the seed included, stay as they were.
+            the seed and the other priors included, stay as they were.
         """
         from epibayes.fitting.running import fit  # which itself makes a Fit
 
         if self.blueprint is None:
             raise OptionError("refit needs a model from one of the factories in epibayes.models.")
         options = {name: changes.pop(name) for name in self.blueprint.options if name in changes}
+        if options.get("priors"):
+            options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
+        for name in changes:
+            check_choice("option of refit", name, (*self.options, *_OF_FIT, *SETTINGS))
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
         return fit(self.blueprint.rebuild(counts, **options), **{**same, **changes})
 
@@ -267,6 +282,7 @@ class Fit:
         """Say whether `fit`, given these arguments, would only make this fit again."""
         asked = {**vars(model.blueprint), "sampler": sampler, "seed": seed}
         asked.update(factory=asked["name"], given=check_settings(settings))
+        asked["given"] = {name: v for name, v in asked["given"].items() if name not in _OF_FIT[2:4]}
         keys = ("factory", "data", "options", "sampler", "seed", "given")
         return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in keys)
 

@@ -15,7 +15,7 @@ from epibayes.fitting.recording import record
 from epibayes.fitting.result import PREDICTING, SAMPLING, Fit
 from epibayes.fitting.sampling import check_settings, sample
 from epibayes.fitting.summary import entries, summarise
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import blueprint_of, check_unchanged
 from epibayes.version import __version__
 
 _LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
@@ -79,6 +79,7 @@ def fit(
         )
     if not model.free_RVs:
         raise OptionError("Every parameter is held fixed, so there is nothing to fit.")
+    check_unchanged(model)
     seed = secrets.randbits(31) if seed is None else check_whole("seed", seed, 0)
     cores = None if cores is None else check_whole("cores", cores)
     lengths = {"draws": draws, "tune": tune, "chains": chains, "thin": thin, "searches": searches}

@@ -21,6 +21,7 @@ from epibayes.samplers.starts import Starts, blas_threads, choose_starts
 SAMPLERS = ("nuts", "metropolis", "paper")
 _LEAST = {"draws": 4, "tune": 0, "chains": 1, "thin": 1, "searches": 0}
 _NUTS = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "low_rank": True}
+SETTINGS = tuple({**_NUTS, **_LEAST})
 
 
 @dataclass
@@ -56,6 +57,8 @@ def check_settings(given: dict[str, Any]) -> dict[str, Any]:
     checked = {name: value for name, value in sorted(given.items()) if value is not None}
     for name in _LEAST.keys() & checked.keys():
         checked[name] = check_whole(name, checked[name], _LEAST[name])
+    if not isinstance(checked.get("low_rank", True), bool):
+        raise OptionError(f"low_rank must be True or False, not {checked['low_rank']!r}.")
     if "target_accept" in checked:
         checked["target_accept"] = check_number(
             "target_accept", checked["target_accept"], 0.05, 0.9999
@@ -83,7 +86,7 @@ def sample(
     """Compile the model if need be, look for its modes, and run the chains."""
     method, blueprint = method_of(model, sampler), blueprint_of(model)
     for name in given:
-        check_choice("setting of fit", name, (*_NUTS, *_LEAST))
+        check_choice("setting of fit", name, SETTINGS)
     if discrete := [rv.name for rv in model.free_RVs if rv.dtype not in continuous_types]:
         raise OptionError(
             f"fit takes continuous variables, and {discrete[0]} is not: use pm.sample."

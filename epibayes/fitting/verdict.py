@@ -89,7 +89,11 @@ class Verdict:
         return [finding.text for finding in self.findings if finding.level == "ok"]
 
     def __str__(self) -> str:
-        items = [*(f"{f.level.upper()}: {f.text} {f.remedy}" for f in self.problems), *self.passed]
+        last_to_give = {finding.remedy: finding for finding in self.problems}
+        items = [
+            f"{f.level.upper()}: {f.text} {f.remedy if last_to_give[f.remedy] is f else ''}"
+            for f in self.problems
+        ] + self.passed
         lines = (textwrap.fill(i, 100, initial_indent="- ", subsequent_indent="  ") for i in items)
         return terminal_text("\n".join([self.headline, *lines]))
 

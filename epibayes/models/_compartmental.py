@@ -1,5 +1,6 @@
 """A model from the user's own flows."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pymc as pm
 from epibayes.data.counts import Counts, as_counts
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.process import Process
+from epibayes.dynamics.rates import names_in, parse_rate, signed_names
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
@@ -15,7 +17,7 @@ from epibayes.models.blueprint import DATE, factory
 from epibayes.models.flow_model import check_substeps, flow_model, times_of
 from epibayes.models.ode_parts import refuse_totals
 from epibayes.models.parameters import Parameter, with_priors
-from epibayes.models.priors import Prior, Priors
+from epibayes.models.priors import Prior, Priors, as_prior
 
 _TAKEN = ("counts", "counts_data", "expected", "population", "peak_day", "peak_infected")
 _TAKEN_DIMENSIONS = (DATE, "chain", "draw")
@@ -54,7 +56,7 @@ def compartmental(
     initial : mapping, optional
         People in each state at the start: a number or a `Prior`. The parameter for a state ``E``
         is named ``E0``. The first state holds everyone else. By default one person starts in the
-        first other state that a rate names.
+        infectious state: ``I`` if a rate names it, or else the first that drives another's inflow.
     noise : {"negative_binomial", "poisson", "binomial", "normal"}
         Negative binomial noise has the dispersion ``phi``. Normal noise has the variance
         ``tau`` times its mean. Binomial noise counts each person with probability ``reporting``.
@@ -62,7 +64,9 @@ def compartmental(
         For a parameter of the rates, the first date of each new value. Its prior applies to each.
     priors : mapping
         A `Prior` or a fixed number for every parameter of the rates (per day), and optionally
-        for ``reporting``, the share that is counted (1, or uniform under binomial noise).
+        for ``reporting``, the share that is counted (1, or uniform under binomial noise). A
+        parameter is cut at 0, unless it stands inside exp, sin, cos or tanh or in an exponent,
+        or you give it a negative value or ``lower``.
     process : {"ode", "stochastic"}
         The deterministic skeleton, or the binomial chain for the particle methods.
     substeps : int, optional
@@ -82,7 +86,7 @@ def compartmental(
     size = observation.check_population(population, series, each_counted_once=False)
     if observe in system.states:
         refuse_totals(series, observe)
-    infectious = next((n for n in system.names_in_rates if n in system.states[1:]), None)
+    infectious = _infectious_state(system)
     if initial is None:
         initial = {infectious: 1} if infectious else {}
     parameters = _parameters(system, initial, noise, size, priors)
@@ -106,6 +110,23 @@ def compartmental(
     return flow_model(
         title, chain, parameters, kind=process, periods=periods, peak_of=infectious, solver=solver
     )
+
+
+def _infectious_state(system: Compartments) -> str | None:
+    named = [
+        (name != "I", name == flow.target, place, name)
+        for place, flow in enumerate(system.flows)
+        for name in names_in(parse_rate(flow.rate, flow.name))
+        if name in system.states[1:]
+    ]
+    return min(named)[-1] if named else None
+
+
+def _rate_parameter(name: str, system: Compartments, priors: Priors | None) -> Parameter:
+    given = as_prior(priors[name], name) if isinstance(priors, Mapping) and name in priors else 0.0
+    least = given.arguments.get("lower", 0.0) if isinstance(given, Prior) else given
+    signed = any(name in signed_names(parse_rate(flow.rate, flow.name)) for flow in system.flows)
+    return Parameter("parameter of the rates", None, -math.inf if signed or least < 0 else 0.0)
 
 
 def as_compartments(declared: Compartments | Mapping[str, Any]) -> Compartments:
@@ -154,7 +175,7 @@ def _parameters(
     for name in (*system.parameters, *system.states):
         if name in (*own, *_TAKEN, *_TAKEN_DIMENSIONS):
             raise OptionError(f"compartmental itself uses the name {name!r}; rename yours.")
-    rates = {name: Parameter("parameter of the rates", None) for name in system.parameters}
+    rates = {name: _rate_parameter(name, system, priors) for name in system.parameters}
     chosen = with_priors({**rates, **own}, priors)
     if noise == "binomial" and chosen["reporting"].prior in (0, 1):
         raise OptionError("Binomial noise needs reporting strictly between 0 and 1.")

@@ -15,7 +15,7 @@ from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
 from epibayes.models.ode_parts import add_peak, add_states
 from epibayes.models.parameters import Parameter, declare, with_priors
-from epibayes.models.priors import Prior, Priors
+from epibayes.models.priors import Prior, Priors, as_prior
 
 _PARAMETERS = {
     "R0": Parameter("basic reproduction number", Prior("Normal", 2.25, 0.2)),
@@ -117,7 +117,9 @@ def delayed_deaths_sir(
 def _introduction(given: Any, counts: Counts) -> Parameter:
     first = int(np.argmax(counts.values > 0))
     first_death, prior = float(first * counts.step), given
-    if given is None:
+    if isinstance(given, str) and "(" in given:
+        prior = as_prior(given, "introduction")
+    elif given is None:
         prior = 0.0 if first_death >= _LEAST_LEAD_DAYS else Prior("Normal", first_death - 40, 15)
     elif not isinstance(given, Prior):
         prior = counts.day_of(given, "introduction")

@@ -7,7 +7,7 @@ import pymc as pm
 from epibayes.data.counts import as_counts
 from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode import Ode
-from epibayes.errors import check_choice
+from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, factory, start_model
 from epibayes.models.ode_parts import add_peak, add_states, refuse_totals, solve_by_interval
@@ -61,6 +61,8 @@ def ode_sir(
     else:
         refuse_totals(series, "I")
     parameters = with_priors(defaults, priors)
+    if parameters["I0"].prior == 0:
+        raise OptionError("I0 cannot be fixed at 0: with nobody infectious there is no epidemic.")
 
     blueprint = Blueprint("SIR", series, parameters, paper="nuts")
     blueprint.derived["R0"] = "basic reproduction number, beta / gamma"

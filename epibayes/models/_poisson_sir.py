@@ -108,7 +108,8 @@ def poisson_sir(
             f"By {label(series.dates[np.argmax(infectious < 0) - 1])} more people have recovered "
             "than were infected. Give those infectious at the start as initial_infected."
         )
-    active = infectious[:-1] > 0
+    known = series.observed[-1] + 1  # a forecast carries on from here, through any blanks
+    active = (infectious[:-1] > 0) & (np.arange(len(series)) < known)
     if not active.any():
         raise DataError("Nobody is infectious at the start of any day, so there is nothing to fit.")
     if blanks := int(np.sum(np.isnan(series.values) | np.isnan(recovered))):
@@ -143,7 +144,7 @@ def poisson_sir(
         _paper_sampler(*_pair("proposal_centres", proposal_centres)),
     )
     blueprint.project = functools.partial(
-        _project, blueprint, susceptible[-1], infectious[-1], size
+        _project, blueprint, susceptible[known], infectious[known], size
     )
     blueprint.simulate = functools.partial(_simulate, blueprint, period, first, size)
     if not dispersion:
@@ -245,12 +246,15 @@ def _project(
     days: int,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    value, shape = _with_fixed(blueprint, posterior), (*posterior["R0"].shape[:2], days)
+    blank = len(blueprint.counts) - 1 - blueprint.counts.observed[-1]
+    value, shape = _with_fixed(blueprint, posterior), (*posterior["R0"].shape[:2], blank + days)
     betas = np.broadcast_to(np.atleast_1d(value["beta"])[..., -1:], shape)
     paths = poisson_days.run_forward(value, betas, susceptible, infectious, population, rng)
     dates = blueprint.counts.extended(days).dates[-days:]
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], DATE: dates}
-    return xr.Dataset({name: (tuple(coords), path) for name, path in paths.items()}, coords)
+    return xr.Dataset(
+        {name: (tuple(coords), path[..., blank:]) for name, path in paths.items()}, coords
+    )
 
 
 def _simulate(

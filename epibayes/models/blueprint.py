@@ -1,5 +1,6 @@
 """What a factory tells the rest of the package about the model it built."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -129,6 +130,8 @@ class Blueprint:
         The hidden process of a stochastic model, which takes particle methods.
     name, data, options
         The factory and what it was called with, from which the model can be built again.
+    built_with : dict
+        The content of its ``pm.Data`` then.
     """
 
     title: str
@@ -154,6 +157,7 @@ class Blueprint:
     name: str = ""
     data: Any = None
     options: dict[str, Any] = field(default_factory=dict)
+    built_with: dict[str, bytes] = field(default_factory=dict)
 
     def rebuild(self, counts: Any, **changes: Any) -> pm.Model:
         """Call the same factory on other counts, with the same options but for `changes`."""
@@ -194,7 +198,12 @@ def factory(build: Callable[..., pm.Model]) -> Callable[..., pm.Model]:
     accepted = dict(list(inspect.signature(build).parameters.items())[1:])
 
     @functools.wraps(build)
-    def recorded(counts: Any, **options: Any) -> pm.Model:
+    def recorded(counts: Any, *unnamed: Any, **options: Any) -> pm.Model:
+        if unnamed:
+            raise OptionError(
+                f"After the counts, {build.__name__} takes keywords: {', '.join(accepted)}."
+            )
+        options = copy.deepcopy(options)  # forecasts and saved fits outlive the caller's dicts
         needed = [name for name, item in accepted.items() if item.default is item.empty]
         if "population" in needed and options.get("population") is None:  # an example knows its
             options["population"] = getattr(counts, "attrs", {}).get("population")
@@ -211,10 +220,25 @@ def factory(build: Callable[..., pm.Model]) -> Callable[..., pm.Model]:
         if blueprint.data is None:
             blueprint.data = blueprint.counts.to_series()
         blueprint.notes += [n for n in _reading_notes(counts) if n not in blueprint.notes]
+        blueprint.built_with = _data_of(model)
         return model
 
     FACTORIES[build.__name__] = recorded
     return recorded
+
+
+def _data_of(model: pm.Model) -> dict[str, bytes]:
+    return {data.name: np.asarray(data.get_value()).tobytes() for data in model.data_vars}
+
+
+def check_unchanged(model: pm.Model) -> None:
+    """Refuse a factory's model whose data were set anew: its options no longer describe it."""
+    built_with, now = getattr(blueprint_of(model), "built_with", {}), _data_of(model)
+    if changed := [name for name, value in built_with.items() if now[name] != value]:
+        raise OptionError(
+            f"{changed[0]} was changed after the model was built, which forecasts and saved fits "
+            "would not see. Call the factory again, or Fit.refit: neither compiles anything."
+        )
 
 
 def _reading_notes(counts: Any) -> list[str]:

@@ -42,11 +42,11 @@ def aligned_recoveries(recoveries: Any, cases: Counts) -> np.ndarray:
 
 
 def interpolated(values: np.ndarray) -> np.ndarray:
-    """Fill blanks with whole numbers, for the running sums alone."""
+    """Fill blanks with whole numbers, for the running sums alone. They begin at the first count."""
     days, seen = np.arange(len(values)), ~np.isnan(values)
     if not seen.any():
         raise DataError("recoveries holds only blanks on the dates of the cases.")
-    return np.round(np.interp(days, days[seen], values[seen]))
+    return np.round(np.interp(days, days[seen], values[seen], left=0))
 
 
 def run_forward(

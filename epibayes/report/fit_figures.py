@@ -61,10 +61,17 @@ def draw_stream(
     if ahead is not None:
         values, dates = ahead.values, _dates(ahead)
         if stream.cumulative:
-            values = stream.counts.values[stream.counts.observed[-1]] + values.cumsum(axis=-1)
+            last = stream.counts.observed[-1]
+            medians = np.median(
+                predicted.values, axis=(0, 1)
+            )  # for what the blanks at the end hide
+            so_far = stream.counts.values[last] + medians[-1] - medians[last]
+            values = so_far + values.cumsum(axis=-1)
         # The forecast begins at the last fitted date, so that even one interval has a width.
         joined = np.concatenate([predicted.values[..., -1:], values], axis=-1)
         panels.bands(axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], "forecast")
+        if later is not None and not isinstance(later, pd.Series):
+            later = pd.Series(dict(zip(dates, later, strict=False)), dtype=float)
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
             panels.points(axes, dates, later.reindex(dates).to_numpy(), "not fitted", hollow=True)
     log = stream.cumulative or axes.dataLim.y1 > 25 * np.nanmax(stream.counts.values)

@@ -20,7 +20,7 @@ class MetropolisHastings(BlockedStep):
 
     Parameters
     ----------
-    vars : list of variables, optional
+    vars : list of variables or their names, optional
         Those to update; all by default.
     proposals : mapping, Proposal or AdaptiveWalk, optional
         A proposal for each named variable, or one for all. These act on the variable's own
@@ -55,7 +55,12 @@ class MetropolisHastings(BlockedStep):
         **_: Any,
     ) -> None:
         self._model = pm.modelcontext(model)
-        self.vars = get_value_vars_from_user_vars(vars or self._model.value_vars, self._model)
+        listed = self._model.value_vars if vars is None else vars
+        listed = listed if isinstance(listed, list | tuple) else [listed]
+        for name in (item for item in listed if isinstance(item, str)):
+            check_choice("variable", name, [rv.name for rv in self._model.free_RVs])
+        variables = [self._model[item] if isinstance(item, str) else item for item in listed]
+        self.vars = get_value_vars_from_user_vars(variables, self._model)
         self._names = [self._model.values_to_rvs[value].name for value in self.vars]
         for name, value in zip(self._names, self.vars, strict=True):
             if value.dtype not in continuous_types:
@@ -80,9 +85,19 @@ class MetropolisHastings(BlockedStep):
         self._density = self._make_density(self._inner)
         self._inward = self._outer.converter(self._inner) if self._proposals else np.copy
         self._outward = self._inner.converter(self._outer) if self._proposals else np.copy
+        self._check_signs()
         self._plan = plan_sweep(
             self._inner, self._names, self._proposals, self._walk, self._one_at_a_time
         )
+
+    def _check_signs(self) -> None:
+        """Refuse a proposal that would never reach a part of its variable's range."""
+        for name in (n for n, proposal in self._proposals.items() if proposal.keeps_sign):
+            point = self._inner.initial_point.copy()
+            point[self._inner.slices[name]] = -1e-6
+            if np.isfinite(self._inner.density(gradient=False)(point)):
+                kind = type(self._proposals[name]).__name__
+                raise OptionError(f"{kind} moves positive variables, and {name} can be negative.")
 
     def _make_density(self, space: Space) -> Any:
         return space.density(gradient=False)

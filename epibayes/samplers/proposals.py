@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 from numba import types
@@ -21,6 +21,8 @@ class Proposal:
     To add one, subclass this as a frozen dataclass of floats and write the two static methods in
     the Python that Numba compiles. ``settings[i]`` is the i-th field.
     """
+
+    keeps_sign: ClassVar[bool] = False
 
     @staticmethod
     def move(current: float, noise: float, settings: Any) -> float:
@@ -83,6 +85,7 @@ class LogNormalWalk(Proposal):
     """Multiply a positive variable by ``exp(Normal(0, sd))``."""
 
     sd: float
+    keeps_sign = True
 
     def __post_init__(self) -> None:
         self._check_positive("sd")
@@ -133,6 +136,7 @@ class SigmoidLogNormal(Proposal):
 
     mu: float
     extra_sd: float = 0.0
+    keeps_sign = True
 
     def __post_init__(self) -> None:
         check_number("mu of SigmoidLogNormal", self.mu)

@@ -109,7 +109,11 @@ class Comparison:
         return panels.grid([picture.content for picture in self._pictures(most)], columns=3)
 
     def _parts(self) -> list[Any]:
-        names = {"ess": "least ESS", "ess_per_second": "ESS a second", "r_hat": "largest R-hat"}
+        names = {
+            "ess": "least bulk ESS",
+            "ess_per_second": "ESS a second",
+            "r_hat": "largest R-hat",
+        }
         table = self.table.assign(
             r_hat=[f"{min(value, 99):.3f}" for value in self.table["r_hat"]],
             converged=np.where(self.table["converged"], "yes", "no"),
@@ -182,6 +186,8 @@ def compare_samplers(
     blueprint = blueprint_of(model)
     if blueprint is not None and blueprint.process is not None:
         raise OptionError("A stochastic model has one sampler. Compare them on its ODE skeleton.")
+    if "sampler" in settings:
+        raise OptionError('Name the samplers as a list, as in samplers=["nuts", "paper"].')
     if samplers is None:
         samplers = SAMPLERS[
             : 3 if isinstance(getattr(blueprint, "paper", None), PaperSampler) else 2

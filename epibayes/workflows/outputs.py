@@ -1,11 +1,12 @@
 """The files that a fit leaves in a folder."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from epibayes.errors import OptionError
+from epibayes.errors import EpibayesWarning, OptionError
 from epibayes.files import StrPath, is_writable, write_text
 from epibayes.fitting import Fit
 from epibayes.fitting.presenting import forecast_table
@@ -46,6 +47,9 @@ def write_outputs(
     write_table(folder / "summary.csv", fit.summary())
     if forecast:
         write_table(folder / "forecast.csv", forecast_table(fit, fit.project(forecast)))
+    elif (folder / "forecast.csv").exists():
+        message = f"{folder / 'forecast.csv'} is from an earlier run, and is left as it was."
+        warnings.warn(message, EpibayesWarning, stacklevel=2)
     shown = forecast or None
     return fit.report(
         folder / "report.html", forecast=shown, later=later, title=title, sections=sections

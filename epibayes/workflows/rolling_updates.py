@@ -13,7 +13,7 @@ import pymc as pm
 
 from epibayes import models
 from epibayes.data.counts import Counts, as_counts, label
-from epibayes.errors import DataError, check_whole
+from epibayes.errors import DataError, check_number, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting import Fit, fit, load
 from epibayes.models.priors import Prior
@@ -72,10 +72,6 @@ class Rolling:
     def _callout(self) -> Callout:
         verdicts = {day: each.diagnose() for day, each in self.fits.items()}
         items = [(f"Day {d}: {f.text}", f.remedy) for d, v in verdicts.items() for f in v.problems]
-        # A remedy is said once.
-        items = [
-            (t, r if r not in dict(items[:i]).values() else "") for i, (t, r) in enumerate(items)
-        ]
         worst = max(verdicts.values(), key=lambda v: (v.level == "fail", v.level == "caution"))
         days = [str(d) for d, v in verdicts.items() if v.headline == worst.headline]
         return Callout(worst.level, f"Day {', '.join(days)}. {worst.headline}", items)
@@ -158,8 +154,11 @@ def rolling(
         raise DataError(
             f"The series is too short: {len(series)} days, and the window has {window}."
         )
-    options = {"population": getattr(counts, "attrs", {}).get("population"), **options}
+    population = options.get("population") or getattr(counts, "attrs", {}).get("population")
+    options["population"] = population and check_number("population", population)
     place, settings = folder and check_folder(folder), dict(settings or {})
+    seed, progress = settings.pop("seed", seed), settings.pop("progress", progress)
+    seed = None if seed is None else check_whole("seed", seed, 0)
 
     fits: dict[int, Fit] = {}
     for day in range(window, last + 1, step):

@@ -10,7 +10,7 @@ from typing import Any
 from epibayes.data import download
 from epibayes.data.examples import example
 from epibayes.data.reading import read_counts, read_regions
-from epibayes.errors import DataError, OptionError, check_choice, unknown
+from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown
 from epibayes.files import StrPath, cache_folder, checksum
 
 _SOURCES = ("example", "path", "address")
@@ -87,6 +87,8 @@ class Study:
     def model_options(self) -> dict[str, Any]:
         """The factory's keywords, priors included."""
         options = {key: value for key, value in self.table("model").items() if key != "name"}
+        if "priors" in options:
+            raise OptionError("Priors go in a table of their own, [priors], not in [model].")
         return {**options, "priors": self.table("priors")} if self.table("priors") else options
 
     def about_file(self, name: str = "data") -> dict[str, Any]:
@@ -139,7 +141,15 @@ class Study:
         dropped = _LAYOUT if self.reading.keys() & {"column", "where", "cumulative"} else ()
         own = {k: v for k, v in about.items() if k in _READING and (k not in dropped or k == "by")}
         options = {**own, **self.reading, **changes}
-        counts: Any = (read_regions if options.get("by") else read_counts)(self.file(), **options)
+        try:
+            counts: Any = (read_regions if options.get("by") else read_counts)(
+                self.file(), **options
+            )
+        except EpibayesError as error:
+            if "data" not in self.given or dropped or self._is_own_file(about):
+                raise
+            hint = "For a file that is not laid out as the study's own, give --column."
+            raise type(error)(f"{error} {hint}") from None
         for series in counts.values() if options.get("by") else [counts]:
             series.name = about.get("label", series.name)
             if "credit" in about and self._is_own_file(about):

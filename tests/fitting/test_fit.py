@@ -92,3 +92,23 @@ def test_any_continuous_model_can_be_fitted_saved_and_reported(tmp_path):
     assert "rate" in loaded.report(tmp_path / "own.html").read_text()
     with pytest.raises(eb.OptionError, match="factories"):
         loaded.forecast(3)
+
+
+def test_a_fit_is_not_changed_by_what_happens_to_its_arguments(school_fit):
+    priors = {"gamma": "Normal(0.4, 0.5)"}
+    model = eb.models.ode_sir(eb.example("boarding_school"), priors=priors)
+    priors["gamma"] = 0.1
+    assert model.blueprint.options["priors"] == {"gamma": "Normal(0.4, 0.5)"}
+    pm.set_data({"population": 5000.0}, model=model)
+    with pytest.raises(eb.OptionError, match="population was changed"):
+        eb.fit(model)
+
+
+def test_refit_keeps_the_priors_that_it_is_not_given(school_fit):
+    counts = eb.example("boarding_school")
+    first = school_fit.refit(counts, priors={"gamma": "Normal(0.5, 0.3)"}, draws=200)
+    second = first.refit(counts, priors={"beta": "Normal(2, 2)"})
+    assert set(second.options["priors"]) == {"beta", "gamma"}
+    assert list(second.summary(["I[1978-01-23]", "beta"]).index) == ["I[1978-01-23]", "beta"]
+    with pytest.raises(eb.OptionError, match="Did you mean 'population'"):
+        first.refit(counts, populaton=900)

@@ -150,3 +150,21 @@ def test_pymc_samples_and_predicts_with_no_help_from_us(school, nyc):
     assert pymc_by_itself(nyc, 300)["rho"].mean() == pytest.approx(4.99, abs=0.5)
     own = own_sir(eb.example("boarding_school"), observe="I", priors={"gamma": 0.54})
     assert pymc_by_itself(own, 300)["beta"].mean() == pytest.approx(1.735, abs=0.05)
+
+
+def test_a_parameter_is_cut_at_zero_only_where_its_sign_is_known():
+    flows = {
+        "vaccination": ("S", "V", "v * (1 - V / N)"),
+        "infection": ("S", "X", "beta * exp(trend * t) * (1 + tilt) * X / N"),
+        "onset": ("X", "V", "gamma * X / N"),
+    }
+    priors = dict.fromkeys(["v", "beta", "trend", "gamma"], "Normal(0, 1)") | {
+        "tilt": "Uniform(-1, 1)"
+    }
+    system = eb.Compartments(["S", "X", "V"], flows)
+    model = eb.models.compartmental(
+        [1, 2, 3], compartments=system, population=99, observe="X", priors=priors
+    )
+    parameters = model.blueprint.parameters
+    assert [name for name, p in parameters.items() if p.lower < 0] == ["trend", "tilt"]
+    assert "X0" in parameters  # the state that drives another's inflow is seeded

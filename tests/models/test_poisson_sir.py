@@ -110,3 +110,20 @@ def test_the_papers_sampler_almost_never_accepts_on_national_counts(united_state
     with pytest.warns(eb.EpibayesWarning, match="Do not trust"):
         result = eb.fit(united_states, "paper", seed=1, draws=100, searches=0)
     assert result.groups["sample_stats"]["accepted"].mean() < 0.002
+
+
+def test_counts_that_depend_on_no_free_parameter_still_vary_from_draw_to_draw():
+    path, model = outbreak(3000, 10, 40)
+    result = eb.fit(model.blueprint.rebuild(path["infection"], priors={"gamma": 0.05}), seed=1)
+    variance = result.groups["predictions"]["recoveries"].var(("chain", "draw"))
+    np.testing.assert_allclose(variance, 0.05 * path["I"], rtol=0.15)
+
+
+def test_blanks_at_either_end_invent_no_cases():
+    cases = [5, 8, 12, 20, 30, 45, 70, 100]
+    plain = eb.fit(eb.models.poisson_sir(cases, population=1e6), seed=1)
+    padded = plain.refit([np.nan] * 3 + cases + [np.nan] * 7)
+    assert padded.posterior["S"][0, 0, 3] == 1e6
+    assert float(padded.forecast(1).median()) == pytest.approx(
+        float(plain.forecast(8)[..., -1].median()), rel=0.25
+    )

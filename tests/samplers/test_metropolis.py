@@ -103,5 +103,7 @@ def test_bad_input_is_named(model):
         eb.MetropolisHastings(proposals={"y": NormalWalk(1)}, model=model)
     with pytest.raises(eb.OptionError, match="must be positive"):
         NormalWalk(0)
+    with pm.Model(), pytest.raises(eb.OptionError, match="x can be negative"):
+        eb.MetropolisHastings(pm.Normal("x", 1, 1), proposals=LogNormalWalk(1))
     with pm.Model(), pytest.raises(eb.OptionError, match="continuous"):
         eb.MetropolisHastings([pm.Poisson("n", 3)])

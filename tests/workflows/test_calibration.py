@@ -55,7 +55,7 @@ def test_ode_sir_under_nuts_from_the_command_line(run_cli, tmp_path):
     code, _, said = run_cli("calibrate", "boarding_school", *settings)
     assert code == 0
     assert "In 20 replicates the ranks are consistent with uniform" in said
-    assert (tmp_path / "results/ranks.csv").read_text().startswith("replicate,beta,gamma,phi")
+    assert (tmp_path / "calibration/ranks.csv").read_text().startswith("replicate,beta,gamma,phi")
 
 
 def test_a_plain_function_is_a_factory_too():

@@ -1,13 +1,16 @@
 """The plain study: one fit, perhaps by several samplers, and a forecast."""
 
+import contextlib
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from epibayes.errors import check_whole
+from epibayes.errors import DataError, EpibayesWarning, check_whole
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presenting import parameter_table
+from epibayes.fitting.result import MOST_INTERVALS_AHEAD
 from epibayes.models.blueprint import factory_named
 from epibayes.report.page import number_text
 from epibayes.workflows.comparison import compare_samplers
@@ -21,9 +24,14 @@ TABLES = ("fit", "report")
 def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
     """Fit the study's model, and write its outputs."""
     settings, wanted = fit_settings(study), study.table("report", ("forecast", "compare"))
-    intervals = check_whole("forecast", wanted.get("forecast", 0), 0)
+    intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MOST_INTERVALS_AHEAD)
     build, counts = factory_named(study.model_name), study.counts()
     model, sections = build(counts, **study.model_options), []
+    later = None
+    if intervals and not isinstance(counts, dict):
+        with contextlib.suppress(DataError), warnings.catch_warnings():  # they are only drawn
+            warnings.simplefilter("ignore", EpibayesWarning)
+            later = study.counts(end=None)
     if others := wanted.get("compare"):
         first = settings.pop("sampler", "nuts")
         others = others if isinstance(others, list) else [others]
@@ -35,7 +43,6 @@ def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
 
     table = parameter_table(result)
     ours = {name: f"{row['mean']} ({row['95% interval']})" for name, row in table.iterrows()}
-    later = study.counts(end=None) if intervals and not isinstance(counts, dict) else None
     if intervals:
         totals = result.forecast(intervals).sum("date").values
         ends = " to ".join(map(number_text, np.quantile(totals, [0.025, 0.975])))
