@@ -1,17 +1,19 @@
 """Separating a graph's structure from its data, so that one compilation serves all data."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.rewriting.basic import MergeOptimizer, node_rewriter
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.type import TensorType
 
 from epibayes.compiling.ops import KernelOp
@@ -19,9 +21,39 @@ from epibayes.compiling.ops import KernelOp
 _KNOWN_PACKAGES = ("pytensor.", "pymc.", "epibayes.")
 
 
+class Data(TypeCastingOp):
+    """Hides a constant's value and shape until PyMC itself compiles the graph.
+
+    A shared variable would hide them too, but nutpie takes minutes to compile a model with fifty
+    of those. Each has a serial number, so that two that happen to be equal are never merged.
+    """
+
+    __props__ = ("serial",)
+    _serials = itertools.count()
+
+    def __init__(self) -> None:
+        self.serial = next(self._serials)
+
+    def make_node(self, constant: Constant) -> Apply:
+        """Return an output of the same type, with no known lengths."""
+        return Apply(
+            self, [constant], [pt.tensor(dtype=constant.dtype, shape=[None] * constant.ndim)]
+        )
+
+    def do_constant_folding(self, graph: FunctionGraph, node: Apply) -> bool:
+        """Stay hidden from the rewrites with which PyMC builds a log density."""
+        return False
+
+
+@register_specialize
+@node_rewriter([Data])
+def _reveal(graph: FunctionGraph, node: Apply) -> list[Variable]:
+    return node.inputs
+
+
 def as_data(value: Any) -> Variable:
-    """Put a number or an array in a graph as data, which compiled code does not depend on."""
-    return pytensor.shared(np.asarray(value))
+    """Put a number or an array in a graph as data, which our compiled code does not depend on."""
+    return Data()(pt.constant(np.array(value)))
 
 
 def lift_data(
@@ -48,6 +80,8 @@ def lift_data(
     for node in nodes:
         if any(item in varying for item in node.inputs):
             varying.update(node.outputs)
+        elif isinstance(node.op, Data):
+            continue
         elif all(isinstance(item, Constant) or item in constant for item in node.inputs):
             constant.update(node.outputs)
 

@@ -27,8 +27,9 @@ def convergence(
 ) -> Iterator[Finding]:
     """Judge R-hat and the effective sample size."""
     longer = {
-        "nuts": f"Run longer (draws={max(4 * settings['draws'], 1000)}, tune={max(2 * settings['tune'], 1000)}); if that "
-        "does not help, the data may not fix every parameter: narrow a prior or hold one fixed.",
+        "nuts": f"Run longer (draws={max(4 * settings['draws'], 1000)}, "
+        f"tune={max(2 * settings['tune'], 1000)}); if that does not help, the data may not fix "
+        "every parameter: narrow a prior or hold one fixed.",
         "paper": 'The paper\'s proposals mix slowly here: use sampler="nuts", or a larger thin.',
     }.get(settings["method"], 'Use a larger thin and tune or, where it is offered, sampler="nuts".')
     if settings.get("log_likelihood_sd", 0) > 2:

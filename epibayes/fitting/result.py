@@ -113,7 +113,7 @@ class Fit:
         Parameters
         ----------
         variables : str or list of str, optional
-            Any variables of the posterior, or rows. By default, the parameters and the main results.
+            Any variables of the posterior, or rows. By default, the parameters and main results.
 
         Returns
         -------
