@@ -206,16 +206,6 @@ def caller(signature: Any) -> Any:
 
 
 @intrinsic
-def pointer_at(typing: Any, address: Any) -> Any:
-    """Turn an integer into a pointer that `numba.carray` accepts."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
-
-    return types.voidptr(address), generate
-
-
-@intrinsic
 def filled(typing: Any, shape: Any, value: Any) -> Any:
     """Do what ``np.full`` does, which takes Numba a third of a second to compile for each type."""
     kind = owned(len(shape), types.unliteral(value))

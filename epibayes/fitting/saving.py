@@ -51,7 +51,7 @@ def _checksum(groups: Mapping[str, xr.Dataset], record: str) -> str:
     digest = hashlib.sha256(record.encode())
     for _, group in sorted(groups.items()):
         for name in sorted(group.data_vars):
-            digest.update(np.ascontiguousarray(group[name].values, dtype="<f8"))
+            digest.update(np.ascontiguousarray(group[name].values, dtype="<f8").tobytes())
     return digest.hexdigest()
 
 

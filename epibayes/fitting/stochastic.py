@@ -164,7 +164,7 @@ def _filter_sd(chains: list[_RecordingChain], filters: int = 12) -> float:
         spreads.append(
             np.std(np.where(np.isfinite(logs), logs, alive.min() - 3), ddof=1) if alive.size else 10
         )
-    return float(np.median(spreads))
+    return float(np.median(np.array(spreads)))
 
 
 def _hidden_paths(chain: _RecordingChain, positions: np.ndarray) -> np.ndarray:

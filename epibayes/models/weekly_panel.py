@@ -147,8 +147,8 @@ class Panel:
 
         A long run of those would shrink the noise to nothing.
         """
-        known = self.seen.any(axis=1)
-        some = (self.seen & ~np.isclose(self.shared[:, None] + self.own, self.floors)).any(axis=1)
+        above_zero = self.seen & ~np.isclose(self.shared[:, None] + self.own, self.floors)
+        known, some = (np.count_nonzero(part, axis=1) > 0 for part in (self.seen, above_zero))
         return known[weeks] & known[weeks - 1] & (some[weeks] | some[weeks - 1])
 
     def counts_of(self, levels: Any, sizes: Any = None) -> Any:
