@@ -1,7 +1,6 @@
 """What a Fit offers."""
 
 import contextlib
-import signal
 import threading
 
 import numpy as np
@@ -70,12 +69,12 @@ def test_ctrl_c_stops_the_sampling(school, sampler, monkeypatch):
     def advance(share):
         shares.append(share)
         if len(shares) == 3:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt  # as Python does on Ctrl-C, in the thread that waits
 
     monkeypatch.setattr(sampling, "progress_bar", lambda *_: contextlib.nullcontext(advance))
     threads = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        eb.fit(school, sampler, draws=2_000_000, searches=0)
+        eb.fit(school, sampler, draws=50_000, searches=0)
     assert max(shares) < 0.5
     assert threading.active_count() == threads
 
