@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -48,7 +49,7 @@ def with_scan(rates: list) -> pt.TensorVariable:
     return path[1][RK4_STEPS_A_DAY - 1 :: RK4_STEPS_A_DAY]
 
 
-def peer_gradient(solve: object, calls: int) -> float:
+def peer_gradient(solve: object) -> Callable[[], object]:
     with pm.Model() as model:
         beta = pm.TruncatedNormal("beta", 2, 1, lower=0, initval=1.735)
         gamma = pm.TruncatedNormal("gamma", 0.4, 0.5, lower=0, initval=0.542)
@@ -59,15 +60,19 @@ def peer_gradient(solve: object, calls: int) -> float:
     function = pm.compile(model.value_vars, outputs, mode="NUMBA" if solve is with_scan else None)
     function.trust_input = True
     values = [point[value.name] for value in model.value_vars]
-    function(*values)
-    return 1e6 * seconds(lambda: function(*values), calls, 7)
+    return lambda: function(*values)
 
 
-def our_gradient(model: pm.Model, **values: float) -> float:
+def our_gradient(model: pm.Model, **values: float) -> Callable[[], object]:
     space = Space(model)
     position = space.from_natural({name: np.array([value]) for name, value in values.items()})[0]
     density = space.density(gradient=True)
-    return 1e6 * seconds(lambda: density.with_gradient(position), 2000, 7)
+    return lambda: density.with_gradient(position)
+
+
+def in_turns(*works: tuple[Callable[[], object], int]) -> np.ndarray:
+    """Time batches of each in turn, so that all meet the same load; return the best, in µs."""
+    return 1e6 * np.min([[seconds(*work) for work in works] for _ in range(40)], axis=0)
 
 
 def iteration(model: pm.Model, step: object, each: int, calls: int) -> float:
@@ -85,21 +90,23 @@ def run() -> list[dict]:
         model, fits = eb.models.ode_sir(COUNTS), []
         first = seconds(lambda: fits.append(eb.fit(model, seed=1, progress=False)))
         refit = seconds(lambda: fits[0].refit(COUNTS + 1, progress=False), repeats=3)
-        ours = our_gradient(model, beta=1.735, gamma=0.542, phi=8.0)
+        short = our_gradient(model, beta=1.735, gamma=0.542, phi=8.0)
         longer = eb.models.ode_sir(np.repeat(COUNTS.to_numpy(), 10), population=763)
-        tenfold = our_gradient(longer, beta=0.1735, gamma=0.0542, phi=8.0)
+        long = our_gradient(longer, beta=0.1735, gamma=0.0542, phi=8.0)
+        peers = (peer_gradient(with_scan), 200), (peer_gradient(with_pymc_ode), 2)
+        ours, tenfold, scan, pymc_ode = in_turns((short, 500), (long, 500), *peers)
         with model:
             thinned = iteration(model, eb.MetropolisHastings(thin=100), 100, 100)
             single = iteration(model, eb.MetropolisHastings(), 1, 1000)
             theirs = iteration(model, pm.Metropolis(), 1, 1000)
     return [
-        row("log density and gradient", ours, "µs", "pymc.ode", peer_gradient(with_pymc_ode, 10)),
+        row("log density and gradient", ours, "µs", "pymc.ode", pymc_ode),
         row(
             "log density and gradient",
             ours,
             "µs",
             "RK4 in scan, on Numba",
-            peer_gradient(with_scan, 500),
+            scan,
         ),
         row("the same with 10 times the days", tenfold / ours, "times"),
         row("Metropolis iteration, thin=100", thinned, "µs", "pm.Metropolis", theirs),

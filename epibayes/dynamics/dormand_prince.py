@@ -85,25 +85,13 @@ def _interpolate(
 
 
 def _solver(slopes: Any, n: int) -> Callable[..., Any]:
-    def solve(
-        free: np.ndarray,
-        fixed: np.ndarray,
-        slots: np.ndarray,
-        initial_slots: np.ndarray,
-        change_times: np.ndarray,
-        jumps: np.ndarray,
-        times: np.ndarray,
-        wanted: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        columns = len(free) * wanted[0]
-        size = n * (columns + 1)
-        # Whatever is not reached stays NaN, which a likelihood turns into -inf.
-        values = filled((len(times), n), np.nan)
-        sensitivities = filled((len(times), columns, n), np.nan)
-        speeds = filled((len(times) * wanted[0], n), np.nan)
-        y, ahead, out = filled((size,), 0.0), filled((size,), 0.0), filled((size,), 0.0)
-        k, p = filled((7, size), 0.0), filled((slots.shape[1],), 0.0)
-        column_of = filled((slots.shape[1],), 0)
+    # Apart from the allocations, so that Numba counts no references to arrays in the loop
+    @inlined
+    def integrate(problem: Any, results: Any, work: Any) -> None:
+        free, fixed, slots, initial_slots, change_times, jumps, times, wanted = problem
+        values, sensitivities, speeds = results
+        y, ahead, out, k, p, column_of = work
+        columns, size = sensitivities.shape[1], len(y)
         for i in range(len(initial_slots)):
             slot = initial_slots[i]
             y[i] = free[slot] if slot < len(free) else fixed[slot - len(free)]
@@ -123,7 +111,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
             while t < end and done < len(times):
                 steps += 1
                 if steps > MAX_STEPS or not t + h > t or np.isnan(times[done]):
-                    return values, sensitivities, speeds
+                    return
                 step = min(h, end - t)
                 for stage in range(1, 7):
                     _combine(y, k, stage, step, ahead)
@@ -160,6 +148,28 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
                 if step == h:
                     h *= min(5.0, 0.9 * (error + 1e-30) ** -0.1)
                 t = reached
+
+    def solve(
+        free: np.ndarray,
+        fixed: np.ndarray,
+        slots: np.ndarray,
+        initial_slots: np.ndarray,
+        change_times: np.ndarray,
+        jumps: np.ndarray,
+        times: np.ndarray,
+        wanted: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = len(free) * wanted[0]
+        size = n * (columns + 1)
+        # Whatever is not reached stays NaN, which a likelihood turns into -inf.
+        values = filled((len(times), n), np.nan)
+        sensitivities = filled((len(times), columns, n), np.nan)
+        speeds = filled((len(times) * wanted[0], n), np.nan)
+        y, ahead, out = filled((size,), 0.0), filled((size,), 0.0), filled((size,), 0.0)
+        k, p = filled((7, size), 0.0), filled((slots.shape[1],), 0.0)
+        column_of = filled((slots.shape[1],), 0)
+        problem = free, fixed, slots, initial_slots, change_times, jumps, times, wanted
+        integrate(problem, (values, sensitivities, speeds), (y, ahead, out, k, p, column_of))
         return values, sensitivities, speeds
 
     return solve
