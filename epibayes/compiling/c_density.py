@@ -82,7 +82,7 @@ class CDensity:
         size = self.size
         buffer = np.zeros(2 * size + 1)
         buffer[:size] = position
-        start = ctypes.addressof(ctypes.c_char.from_buffer(buffer))  # quicker than buffer.ctypes
+        start = ctypes.addressof(ctypes.c_char.from_buffer(buffer.data))  # .ctypes is slower
         failed = self._function(
             size, start, start + 8 * size, start + 16 * size, self.table_address
         )
