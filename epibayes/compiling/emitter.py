@@ -59,6 +59,21 @@ class Emitter:
         """Release a value at the exit. After an earlier failure `release` gets zeros instead."""
         self._cleanups.append((cgutils.alloca_once_value(self.builder, value), release))
 
+    def release(self, kind: Any, value: ir.Value) -> None:
+        """Give up the arrays that a Numba function returned.
+
+        It takes a function of its own: Numba 0.65 strips all reference counting
+        from one that it does not see handle arrays, and every gradient would leak.
+        """
+        module = self.builder.module
+        signature = ir.FunctionType(ir.VoidType(), [value.type])
+        function = ir.Function(module, signature, module.get_unique_name("release"))
+        function.linkage = "internal"
+        inside = ir.IRBuilder(function.append_basic_block())
+        self.context.nrt.decref(inside, kind, function.args[0])
+        inside.ret_void()
+        self.builder.call(function, [value])
+
     def finish(self) -> ir.Value:
         """End the body, and return 1 if it failed and else 0."""
         self.builder.store(INTEGER(0), self._failed)

@@ -188,7 +188,7 @@ class Lowering:
         code, builder = self._code, self._code.builder
         code.require(code.from_numba(types.boolean, builder.not_(status.is_error)))
         if any(isinstance(kind, types.Array) for kind in kinds):
-            code.on_exit(result, lambda held: code.context.nrt.decref(builder, kinds, held))
+            code.on_exit(result, lambda held: code.release(kinds, held))
         return [
             code.from_numba(kind, value)
             if isinstance(kind, types.Array | types.Number | types.Boolean)

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numba.core.runtime import _nrt_python, rtsys
 from scipy import special, stats
 from support import slopes
 
@@ -70,3 +71,16 @@ def test_a_plain_pymc_model_has_the_density_that_scipy_gives():
     expected = stats.halfnorm(0, 2).logpdf(np.exp(0.2)) + 0.2 + stats.norm.logpdf(point[1:]).sum()
     expected += stats.t(4, point[1:], np.exp(0.2)).logpdf(y).sum()
     assert Space(model).density(gradient=False)(point) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_gradient_frees_what_its_solver_allocates(school):
+    space = Space(school)
+    density = space.density(gradient=True)
+    _nrt_python.memsys_enable_stats()
+    try:
+        before = rtsys.get_allocation_stats()
+        density(space.initial_point)
+        after = rtsys.get_allocation_stats()
+    finally:
+        _nrt_python.memsys_disable_stats()
+    assert after.mi_free - before.mi_free == after.mi_alloc - before.mi_alloc > 0
