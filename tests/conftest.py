@@ -1,6 +1,7 @@
 """Fits that many tests read. Compiling and sampling them once keeps the suite short."""
 
 import os
+import sys
 
 import pytest
 
@@ -10,6 +11,14 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 import epibayes as eb  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Close what a test drew, since pyplot keeps figures open for the next test on the worker."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(scope="session")

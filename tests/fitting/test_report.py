@@ -36,7 +36,6 @@ def test_the_report_stands_alone_and_keeps_text_as_text(school_fit, tmp_path):
 def test_the_plot_shows_the_counts_and_the_median_prediction(school_fit):
     figure = school_fit.plot("counts", forecast=3)
     lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
-    plt.close(figure)
     assert list(lines["observed"]) == list(eb.example("boarding_school"))
     median = school_fit.groups["predictions"]["counts"].median(("chain", "draw"))
     np.testing.assert_allclose(lines["fitted"], median, rtol=0.05, atol=1)
@@ -45,7 +44,6 @@ def test_the_plot_shows_the_counts_and_the_median_prediction(school_fit):
 
 def test_prior_predictive_bands_are_wider_than_the_posteriors(school, school_fit):
     def height(figure):
-        plt.close(figure)
         return np.ptp(figure.axes[0].collections[0].get_paths()[0].vertices[:, 1])
 
     assert height(eb.plot_prior(school, seed=1)) > height(school_fit.plot("counts"))

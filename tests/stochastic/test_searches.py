@@ -1,7 +1,6 @@
 import os
 import time
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,7 +90,6 @@ def test_a_profile_that_is_still_rising_says_so(school):
 
 def test_figures_and_the_report(serial, tmp_path):
     panels = {kind: len(serial.plot(kind).axes) for kind in ("convergence", "pairs", "simulations")}
-    plt.close("all")
     assert panels == {"convergence": 3, "pairs": 4, "simulations": 2}
     page = serial.report(tmp_path / "search.html", forecast=5).read_text(encoding="utf-8")
     assert "The forecast" in page
