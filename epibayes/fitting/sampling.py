@@ -91,7 +91,7 @@ def sample(
         raise OptionError(
             f"fit takes continuous variables, and {discrete[0]} is not: use pm.sample."
         )
-    space = Space(model)
+    space = Space(model, chart=blueprint.chart if blueprint else None)
     paper: Any = blueprint and blueprint.paper
     if method == "nuts":
         settings = {**_NUTS, **(blueprint.nuts if blueprint else {})}

@@ -131,6 +131,9 @@ def _nuts_settings(design: Design) -> dict[str, Any]:
         settings.update(tune=1000, low_rank=True)
     if effects and design.regions > 1:
         settings.update(draws=1500)
+    # Among hundreds of values of R, chance alone would lift the largest R-hat past 1.01.
+    if design.regions * len(design.sources[0].counts[0]) > 300:
+        settings.update(draws=2000)
     if np.isfinite(design.population).any():
         settings.update(tune=1000, target_accept=0.98, low_rank=True)
     return settings

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, as_counts
+from epibayes.data.counts import as_counts
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.ode import Ode
 from epibayes.errors import OptionError, check_choice
-from epibayes.models import observation
+from epibayes.models import observation, sirh_coordinates
 from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
 from epibayes.models.ode_parts import add_peak, add_states
 from epibayes.models.parameters import Parameter, declare, with_priors
@@ -84,7 +83,8 @@ def sirh(
     )
     with start_model(blueprint) as model:
         people = pm.Data("population", size)
-        value = _declare_along_the_ridge(parameters, series, people)
+        value = sirh_coordinates.declare_sheared(parameters, series, people)
+        blueprint.chart = sirh_coordinates.chart(parameters, series, people)
         s, i = value["S0"], value["I0"]
         ode = Ode(SIRH, value, {"S": people * s, "I": people * i}, people, solver=solver)
         path = ode.solve(as_data(np.arange(len(series), dtype=float)))
@@ -108,7 +108,7 @@ def sirh(
 def _on_the_triangle(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
     """Narrow the range of I0 so that S0 always has room below 1 - I0."""
     s, i = parameters["S0"], parameters["I0"]
-    least_s, least_i = float(s.quantile(0)), float(i.quantile(0))
+    least_s, least_i = s.support[0], i.support[0]
     if least_s + least_i > 1 or least_s == 1 or i.typical == 0:
         raise OptionError("The priors of S0 and I0 are impossible: I0 > 0 and S0 + I0 <= 1.")
     if least_s == 0:
@@ -116,41 +116,6 @@ def _on_the_triangle(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
     flat = i.prior == _PARAMETERS["I0"].prior and not s.is_free
     narrowed = replace(i, upper=1 - least_s, prior=Prior("Uniform", 0, 1) if flat else i.prior)
     return with_priors({**parameters, "I0": narrowed}, None)
-
-
-def _declare_along_the_ridge(
-    parameters: dict[str, Parameter], counts: Counts, people: Any
-) -> dict[str, Any]:
-    """Declare the parameters so that samplers move in what the data fix: level and growth.
-
-    Admissions so far, K, tell how many were infected, so s = S0·exp(-rho·K / (N·phi)). With that
-    and a rough growth rate from the counts, the coordinate of I0 becomes the log of admissions
-    where the counts are largest, and that of rho the growth rate there. These are guides to the
-    geometry only: any shift leaves the posterior as it is.
-    """
-    gamma, phi = (declare(name, parameters[name]) for name in ("gamma", "phi"))
-    day = np.arange(len(counts))
-    smooth = np.interp(day, counts.observed, counts.values[counts.observed]) + 0.5
-    share = smooth / smooth.sum()
-    growth = np.polyfit(day, np.log(smooth), 1, w=np.sqrt(share))[0]
-    # The weight of each day's growth in the level, and in the fitted slope, of the log counts
-    in_level = 1 - np.cumsum(share)[:-1]
-    in_slope = -np.cumsum(share * (day - share @ day))[:-1]
-    so_far = np.cumsum(smooth)[:-1] - smooth[0] / 2
-
-    left = pt.exp(-as_data(parameters["rho"].typical * so_far) / (people * phi))
-    mean_left = pt.sum(as_data(in_slope / in_slope.sum()) * left) + 1e-3
-    leaving = (1 + phi) * gamma
-    # The rate of infection is growth + leaving, bent so that it stays positive while counts fall.
-    infecting = as_data(max(growth, 0.0)) + leaving * pt.exp(as_data(min(growth, 0.0)) / leaving)
-    rise = infecting * pt.sum(as_data(in_level) * left) / mean_left - leaving * as_data(
-        in_level.sum()
-    )
-
-    i = declare("I0", parameters["I0"], shift=pt.log(phi * gamma) + rise)
-    s = declare("S0", parameters["S0"], below=1 - i)
-    rho = declare("rho", parameters["rho"], shift=pt.log(gamma * s * mean_left / infecting))
-    return {"rho": rho, "gamma": gamma, "phi": phi, "S0": s, "I0": i}
 
 
 def _paper_sampler(parameters: dict[str, Parameter]) -> PaperSampler:

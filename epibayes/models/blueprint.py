@@ -15,6 +15,7 @@ import xarray as xr
 from epibayes import models
 from epibayes.data.counts import Counts
 from epibayes.errors import OptionError, check_choice
+from epibayes.models.chart import Chart
 from epibayes.models.parameters import Parameter
 
 DATE = "date"
@@ -102,6 +103,8 @@ class Blueprint:
         What ``sampler="paper"`` means.
     nuts : dict
         Defaults for NUTS: ``draws``, ``tune``, ``target_accept``, ``low_rank``.
+    chart : Chart, optional
+        Joint coordinates for NUTS and adaptive Metropolis.
     notes : list of str
         What the reader should know about the model.
     cautions : list of (str, str)
@@ -142,6 +145,7 @@ class Blueprint:
     curves: list[Curve] = field(default_factory=list)
     paper: PaperSampler | str | None = None
     nuts: dict[str, Any] = field(default_factory=dict)
+    chart: Chart | None = None
     notes: list[str] = field(default_factory=list)
     cautions: list[tuple[str, str]] = field(default_factory=list)
     project: Projector | None = None

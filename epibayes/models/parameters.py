@@ -39,6 +39,13 @@ class Parameter:
         """Whether it is estimated."""
         return isinstance(self.prior, Prior)
 
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """The least and the greatest value that the prior allows."""
+        if isinstance(self.prior, Prior):
+            return self.prior.bounds(self.lower, self.upper)
+        return self.prior, self.prior
+
     def quantile(self, level: Any) -> Any:
         """Return quantiles of the prior within the range; for a fixed parameter, its value."""
         if isinstance(self.prior, Prior):

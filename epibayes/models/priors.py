@@ -107,8 +107,10 @@ class Prior:
 
     def quantile(self, level: Any, lower: float = -math.inf, upper: float = math.inf) -> Any:
         """Return quantiles of the prior cut to `lower` and `upper`."""
-        below, above = self.uncut.cdf(self.bounds(lower, upper))
-        return self.uncut.ppf(below + np.asarray(level) * (above - below))
+        bounds = self.bounds(lower, upper)
+        below, above = self.uncut.cdf(bounds)
+        # At a bound far out in a tail the CDF rounds to 0 or 1, whose quantile is infinite.
+        return np.clip(self.uncut.ppf(below + np.asarray(level) * (above - below)), *bounds)
 
     def check_possible(self, name: str, lower: float, upper: float) -> None:
         """Refuse a prior with next to no mass in the range of the parameter `name`."""

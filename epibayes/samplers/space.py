@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from epibayes.compiling.c_density import CDensity
 from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
+from epibayes.models.chart import Chart
 from epibayes.models.shear import unsheared
 
 Draws = Mapping[str, np.ndarray]
@@ -30,12 +31,18 @@ class Space:
     natural : collection of str
         Variables to keep on their own scale. The others take PyMC's transforms, and the density
         takes the Jacobians of those.
+    chart : Chart, optional
+        Joint coordinates, in place of the transforms of its variables.
     """
 
-    def __init__(self, model: pm.Model, natural: Collection[str] = ()) -> None:
-        self.model, self.variables = model, list(model.free_RVs)
+    def __init__(
+        self, model: pm.Model, natural: Collection[str] = (), chart: Chart | None = None
+    ) -> None:
+        self.model, self.variables, self._chart = model, list(model.free_RVs), chart
+        self._charted = [model[name] for name in chart.names] if chart else []
+        plain = {*natural, *(rv.name for rv in self._charted)}
         self._transforms = {
-            rv: None if rv.name in natural else model.rvs_to_transforms[rv] for rv in self.variables
+            rv: None if rv.name in plain else model.rvs_to_transforms[rv] for rv in self.variables
         }
         initial = make_initial_point_expression(
             free_rvs=self.variables,
@@ -44,7 +51,7 @@ class Space:
             jitter_rvs=set(),
             return_transformed=True,
         )
-        values = evaluate(initial, rng=np.random.default_rng(0))
+        values = evaluate(self._onto_chart(initial), rng=np.random.default_rng(0))
         self.shapes = [np.shape(value) for value in values]
         self.initial_point = self._join(values)
         ends = np.cumsum([0, *(np.size(value) for value in values)])
@@ -58,7 +65,20 @@ class Space:
             else free.astype(like.dtype)
             for rv, free, like in zip(self.variables, self._inputs, initial, strict=True)
         }
+        self._chart_terms = []
+        if chart:
+            charted, log_jacobian = chart.backward(*(self._values[rv] for rv in self._charted))
+            self._values.update(zip(self._charted, charted, strict=True))
+            self._chart_terms = [log_jacobian]
         self._densities: dict[bool, CDensity] = {}
+
+    def _onto_chart(self, graphs: list[Any]) -> list[Any]:
+        """Replace the chart's variables, among a graph for each variable, by its coordinates."""
+        by_variable = dict(zip(self.variables, graphs, strict=True))
+        if self._chart:
+            coordinates = self._chart.forward(*(by_variable[rv] for rv in self._charted))
+            by_variable.update(zip(self._charted, coordinates, strict=True))
+        return list(by_variable.values())
 
     @staticmethod
     def _join(values: list[Any]) -> np.ndarray:
@@ -79,7 +99,7 @@ class Space:
             rvs_to_transforms=self._transforms,
         )
         terms += self._in_coordinates(model.potentials) if model.potentials else []
-        return pt.add(*(term.sum() for term in terms))
+        return pt.add(*(term.sum() for term in (*terms, *self._chart_terms)))
 
     def density(self, gradient: bool) -> CDensity:
         """Return the compiled log density; the first call for a new structure compiles it."""
@@ -94,10 +114,11 @@ class Space:
 
     @functools.cached_property
     def _forward(self) -> list[Any]:
-        return [
+        transformed = [
             rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in self._transforms.items()
         ]
+        return self._onto_chart(transformed)
 
     def to_natural(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Turn rows of positions into rows of each variable on its own scale."""

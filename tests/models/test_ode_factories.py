@@ -43,20 +43,27 @@ def test_the_references_hold_on_other_seeds(school, nyc, sampler, seed):
         assert_converged(result)
 
 
-def test_the_coordinates_of_sirh_leave_its_posterior_as_the_paper_writes_it(nyc):
-    admissions, space = eb.example("nyc_admissions")[:15].to_numpy(), Space(nyc)
+def sirh_in_scipy(rho, gamma, phi, S0, I0):
+    def equations(t, y):
+        return [-rho * gamma * y[0] * y[1], (rho * y[0] - 1 - phi) * gamma * y[1]]
+
+    return solve_ivp(equations, (0, 14), [S0, I0], t_eval=range(15), rtol=1e-10, atol=1e-16).y[1]
+
+
+@pytest.mark.parametrize("charted", [True, False])
+def test_the_coordinates_of_sirh_leave_its_posterior_as_the_paper_writes_it(nyc, charted):
+    admissions = eb.example("nyc_admissions")[:15].to_numpy()
+    space = Space(nyc, chart=nyc.blueprint.chart if charted else None)
 
     def as_written(rho, gamma, phi, S0, I0):
-        def equations(t, y):
-            return [-rho * gamma * y[0] * y[1], (rho * y[0] - 1 - phi) * gamma * y[1]]
-
-        i = solve_ivp(equations, (0, 14), [S0, I0], t_eval=range(15), rtol=1e-10, atol=1e-16).y[1]
-        mean = 8.5e6 * phi * gamma * i
+        mean = 8.5e6 * phi * gamma * sirh_in_scipy(rho, gamma, phi, S0, I0)
         priors = stats.norm([4, 0.1, 0.03], [1, 0.02, 0.01]).logpdf([rho, gamma, phi]).sum()
         return priors + stats.norm(mean, np.sqrt(mean * (1 - phi * gamma))).logpdf(admissions).sum()
 
     def gap(**values):
         position = space.from_natural({name: np.array([v]) for name, v in values.items()})[0]
+        back = space.to_natural(position[None])
+        assert {name: v[0] for name, v in back.items()} == pytest.approx(values)
         steps = position + 1e-6 * np.vstack([np.eye(5), -np.eye(5)])
         moved = np.column_stack(list(space.to_natural(steps).values()))
         jacobian = np.linalg.slogdet((moved[:5] - moved[5:]) / 2e-6)[1]
@@ -64,6 +71,31 @@ def test_the_coordinates_of_sirh_leave_its_posterior_as_the_paper_writes_it(nyc)
 
     first = gap(rho=5.0, gamma=0.11, phi=0.02, S0=0.9, I0=7e-5)
     assert gap(rho=6.0, gamma=0.12, phi=0.002, S0=0.65, I0=7e-4) == pytest.approx(first, abs=1e-3)
+    assert gap(rho=3.0, gamma=0.08, phi=2e-4, S0=0.3, I0=0.4) == pytest.approx(first, abs=1e-2)
+
+
+def test_sirh_mixes_when_counts_are_large_and_a_third_are_infectious(nyc_fit):
+    truth = {"rho": 4.0, "gamma": 0.1, "phi": 0.03, "S0": 0.5, "I0": 0.3}
+    mean = 8.5e6 * 0.003 * sirh_in_scipy(**truth)
+    result = nyc_fit.refit(np.random.default_rng(0).poisson(mean))
+    assert_converged(result)
+    summary = result.summary(list(truth))
+    assert (abs(summary["mean"] - list(truth.values())) < 3 * summary["sd"]).all()
+
+
+@pytest.mark.parametrize(
+    ("priors", "charted"),
+    [
+        ({"phi": "Normal(0.007, 0.0001)", "S0": "Normal(0.9, 0.01)"}, True),
+        ({"gamma": 0.1}, False),
+        ({"rho": "Uniform(1, 6)"}, False),
+        ({"phi": "Beta(1, 1)"}, False),
+        ({"S0": "Uniform(0, 0.9)"}, False),
+    ],
+)
+def test_sirh_has_its_chart_unless_a_prior_puts_a_wall_in_it(nyc, priors, charted):
+    model = nyc.blueprint.rebuild(nyc.blueprint.data, priors=priors)
+    assert (model.blueprint.chart is not None) == charted
 
 
 def sir_in_scipy(days, betas=(1.7, 1.7), change=7):

@@ -44,3 +44,7 @@ def test_a_prior_is_cut_to_its_parameters_range(text):
 def test_a_prior_given_by_its_moments_has_them(family):
     prior = eb.Prior(family, mu=0.3, sigma=0.1)
     assert [prior.uncut.mean(), prior.uncut.std()] == pytest.approx([0.3, 0.1])
+
+
+def test_quantiles_stay_within_bounds_that_lie_far_out_in_the_tails():
+    assert list(eb.Prior("Normal", 0.5, 0.01).quantile([0, 0.5, 1], 0, 1)) == [0, 0.5, 1]

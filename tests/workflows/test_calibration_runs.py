@@ -13,7 +13,7 @@ RENEWAL_PRIORS = {
 # For each factory: the template, which gives only the length, and the options
 CASES = {
     "ode_sir": ([1] * 14, {"population": 763}),
-    "sirh": ([1] * 15, {"population": 50_000}),
+    "sirh": ([1] * 15, {"population": 8_500_000}),
     "poisson_sir": ([1] * 30, {"population": 5000, "initial_infected": 50, "change_points": [15]}),
     "delayed_deaths_sir": (
         [0] * 40 + [1] * 30,
