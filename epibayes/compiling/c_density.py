@@ -5,6 +5,7 @@ addresses and shapes, so the same code serves data of any length.
 """
 
 import ctypes
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
@@ -75,18 +76,20 @@ class CDensity:
                 kernel.link()
         self._kernel = _kernel_for(output, list(free), list(lifted), gradient)
         self.address = self._kernel.address
-        self._function = C_TYPE(self.address)
+        self._position, self._slopes, self._value = map(np.zeros, (self.size, self.size, 1))
+        places = (self._position, self._slopes, self._value, self.table)
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in places)
+        self._call = functools.partial(C_TYPE(self.address), ctypes.c_uint64(self.size), *pointers)
 
     def with_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the log density, -inf where it fails, and its gradient if that was compiled."""
-        size = self.size
-        buffer = np.zeros(2 * size + 1)
-        buffer[:size] = position
-        start = ctypes.addressof(ctypes.c_char.from_buffer(buffer.data))  # .ctypes is slower
-        failed = self._function(
-            size, start, start + 8 * size, start + 16 * size, self.table_address
-        )
-        return (-np.inf if failed else float(buffer[-1])), buffer[size:-1]
+        """Return the log density, -inf where it fails, and its gradient if that was compiled.
+
+        Calls share their buffers, so threads must go through `address`.
+        """
+        self._position[...] = position
+        if self._call():
+            return -np.inf, np.full(self.size, np.nan)
+        return self._value.item(), self._slopes.copy()
 
     def __call__(self, position: np.ndarray) -> float:
         """Return the log density at one position."""

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from epibayes.dynamics.compartments import Compartments
 
 
@@ -44,7 +46,7 @@ def assignments(targets: Iterable[str], expressions: Sequence[Any], prefix: str)
 
 def define(header: str, lines: Iterable[str]) -> Any:
     """Return the Python function with this header and body."""
-    namespace: dict[str, Any] = {"math": math, "__name__": __name__}
+    namespace: dict[str, Any] = {"math": math, "uint64": np.uint64, "__name__": __name__}
     exec("\n    ".join([f"def {header}:", *lines]), namespace)
     return namespace[header.split("(")[0]]
 
@@ -55,6 +57,8 @@ def right_hand_side(compartments: Compartments, counted: Sequence[str]) -> Any:
     ``y`` holds the n states and then, for each of `columns` inputs, their n sensitivities.
     ``column_of[j]`` is the column of the input that parameter j now takes its value from.
     """
+    import sympy
+
     y, p, t = symbols_for(compartments)
     slopes = derivatives(compartments, counted, y, p, t)
     n = len(slopes)
@@ -65,14 +69,18 @@ def right_hand_side(compartments: Compartments, counted: Sequence[str]) -> Any:
 
     by_state, by_parameter = partials(y, "dy"), partials(p, "dp")
     named = dict([*by_state.values(), *by_parameter.values()])
-    lines = assignments((f"out[{i}]" for i in range(n)), slopes, "a")
+    # Each stage waits for the last, and would wait on a division by N longest.
+    by_inverse = [f.subs(p[-1], 1 / sympy.Symbol("inverse")) for f in slopes]
+    lines = [f"inverse = 1 / {p[-1]}"]
+    lines += assignments((f"out[{i}]" for i in range(n)), by_inverse, "a")
     lines += ["if columns == 0:", "    return"]
     lines += assignments(named, list(named.values()), "b")
     lines += [f"for at in range({n}, {n} * (columns + 1), {n}):"]
+    lines += [f"    s{j} = y[uint64(at + {j})]" for j in sorted({j for _, j in by_state})]
     for row in range(n):
-        terms = [f"{name} * y[at + {j}]" for (i, j), (name, _) in by_state.items() if i == row]
-        lines += [f"    out[at + {row}] = {' + '.join(terms) or '0.0'}"]
+        terms = [f"{name} * s{j}" for (i, j), (name, _) in by_state.items() if i == row]
+        lines += [f"    out[uint64(at + {row})] = {' + '.join(terms) or '0.0'}"]
     for (i, j), (name, _) in by_parameter.items():
         lines += [f"if column_of[{j}] < columns:"]
-        lines += [f"    out[{n} * (column_of[{j}] + 1) + {i}] += {name}"]
+        lines += [f"    out[uint64({n} * (column_of[{j}] + 1) + {i})] += {name}"]
     return define("slopes(t, y, p, column_of, columns, out)", lines)

@@ -61,13 +61,16 @@ def solver_kernel(compartments: Compartments, counted: tuple[str, ...]) -> Kerne
 
 
 @inlined
-def _combine(y: np.ndarray, k: np.ndarray, stage: int, h: float, ahead: np.ndarray) -> None:
+def _combine(y: np.ndarray, k: np.ndarray, stage: int, h: float, n: int, ahead: np.ndarray) -> None:
     """Set `ahead` to the point at which a stage is evaluated."""
-    for i in range(len(y)):
-        total = y[i]
-        for earlier in range(stage):
-            total += h * _STAGES[stage, earlier] * k[earlier, i]
-        ahead[i] = total
+    # With constant lengths the two inner loops unroll, and an unsigned index needs no wrapping.
+    for block in range(0, len(y), n):
+        for i in range(n):
+            at, total = np.uint64(block + i), 0.0
+            for earlier in range(6):
+                if earlier < stage:
+                    total += _STAGES[stage, earlier] * k[earlier, at]
+            ahead[at] = y[at] + h * total
 
 
 @inlined
@@ -114,7 +117,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
                     return
                 step = min(h, end - t)
                 for stage in range(1, 7):
-                    _combine(y, k, stage, step, ahead)
+                    _combine(y, k, stage, step, n, ahead)
                     slopes(t + _NODES[stage] * step, ahead, p, column_of, columns, k[stage])
 
                 # The states alone choose the steps, so a value is the same with and without
