@@ -11,10 +11,14 @@ LARGE_COUNT = 20
 _LONGEST_GAP = 14
 
 
+def _rises_and_falls(values: np.ndarray) -> tuple[int, int]:
+    later, earlier = values[1:], values[:-1]
+    return int(np.count_nonzero(later > earlier)), int(np.count_nonzero(later < earlier))
+
+
 def doubt_if_cumulative(values: np.ndarray, name: str, notes: Notes) -> None:
     """Warn if observed values that are taken as new counts hardly ever fall."""
-    changes = np.diff(values)
-    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
+    rises, falls = _rises_and_falls(values)
     if mentions(name, CUMULATIVE):
         suspect = rises >= 2 and falls <= rises / 5
     else:
@@ -30,18 +34,19 @@ def doubt_if_cumulative(values: np.ndarray, name: str, notes: Notes) -> None:
 
 def doubt_if_new(values: np.ndarray, name: str, notes: Notes) -> None:
     """Warn if observed values that are taken as running totals fall often or far."""
-    changes = np.diff(values)
-    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
+    rises, falls = _rises_and_falls(values)
     if falls >= 2 and (falls > max(rises / 2.5, len(values) / 20) or values[-1] < values.max() / 2):
         notes.doubt(
             "looks new",
-            f"The values of {quoted(name)} fall {falls} times in {len(changes)}, so they may be "
-            "new counts, not running totals. If so, leave out cumulative=True (--cumulative).",
+            f"The values of {quoted(name)} fall {falls} times in {len(values) - 1}, so they may "
+            "be new counts, not running totals. If so, leave out cumulative=True (--cumulative).",
         )
 
 
 def doubt_zeros(grid: Grid, notes: Notes) -> None:
     """Warn about zeros between large counts."""
+    if grid.values.all():
+        return
     observed = grid.observed
     values = grid.values[observed]
     counted = np.flatnonzero(values != 0)
@@ -71,7 +76,7 @@ def doubt_spacing(grid: Grid, notes: Notes) -> None:
 
 def doubt_negatives(grid: Grid, notes: Notes) -> None:
     """Warn about negative new counts, which no model takes."""
-    if len(falls := np.flatnonzero(grid.values < 0)):
+    if len(falls := (grid.values < 0).nonzero()[0]):
         notes.doubt(
             "negative",
             f"The count is negative on {listed(falls, grid.label_at)}. If these are revisions, "

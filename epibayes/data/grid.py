@@ -26,7 +26,7 @@ class Grid:
     @property
     def observed(self) -> np.ndarray:
         """Positions of the values that are not blank."""
-        return np.flatnonzero(~np.isnan(self.values))
+        return (self.values == self.values).nonzero()[0]
 
     def label_at(self, position: int | np.integer) -> str:
         """Write the day of one value."""
@@ -42,6 +42,8 @@ def on_grid(reported: Reported, axis: Axis) -> Grid:
     """Lay values out with blanks for the dates left out, at the step that the values show."""
     days, values = reported
     observed = days[~np.isnan(values)]
+    if 1 < len(observed) == days[-1] - days[0] + 1:  # a value on every day
+        return Grid(axis, int(days[0]), 1, values.copy(), np.ones(len(values), dtype=np.int64))
     step = _step(observed, axis)
     on_step = (days - observed[0]) % step == 0  # blank rows between weekly values go
     days, values = days[on_step], values[on_step]

@@ -58,7 +58,7 @@ class DatedRows:
                 f"{listed(rows[undated], self.table.number_of)}), which hold "
                 f"{values[np.isfinite(values)].sum():,.0f} in all.",
             )
-        return rows[~undated & ~self.outside[rows]]
+        return rows[~(undated | self.outside[rows])]
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
         """Return the values of some dated rows; refuse any that is not a count."""
@@ -101,7 +101,7 @@ class LongShape(DatedRows):
         """Return the counts of one region, with its parts summed."""
         dated = self.dated(rows, notes)
         undated = np.isnan(self.timeline.days[rows])
-        if undated.sum() > max(3, len(rows) / 4):
+        if np.count_nonzero(undated) > max(3, len(rows) / 4):
             first = rows[undated][0]
             raise DataError(
                 f"{self.timeline.place(first)} and many more rows have a count but no date. If "
@@ -112,7 +112,9 @@ class LongShape(DatedRows):
         days, positions = self.timeline.distinct_days(dated, notes)
         values = self.counts(dated)
         if len(days) == len(dated):
-            return Reported(days, values[first_of_each(positions)])
+            in_order = np.empty_like(values)
+            in_order[positions] = values
+            return Reported(days, in_order)
         parts = self._parts(dated, days, positions, values, notes)
         check_overlap(self.table.source, parts, self.chosen, notes)
         return add_up(parts, self.timeline.axis, self.options.cumulative, notes)

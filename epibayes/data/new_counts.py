@@ -43,7 +43,7 @@ def new_counts(
 
 
 def _blank_suppressed(grid: Grid, notes: Notes) -> None:
-    suppressed = np.flatnonzero(grid.values == SUPPRESSED)
+    suppressed = (grid.values == SUPPRESSED).nonzero()[0]
     if len(suppressed):
         grid.values[suppressed] = np.nan
         notes.doubt(
@@ -56,7 +56,7 @@ def _blank_suppressed(grid: Grid, notes: Notes) -> None:
 
 def _cover_gaps(grid: Grid) -> None:
     observed = grid.observed
-    grid.spans[observed[1:]] = np.diff(observed)
+    grid.spans[observed[1:]] = observed[1:] - observed[:-1]
 
 
 def _blank_first_total(grid: Grid, notes: Notes) -> None:
@@ -70,18 +70,23 @@ def _blank_first_total(grid: Grid, notes: Notes) -> None:
 
 
 def _difference(grid: Grid, name: str, notes: Notes) -> None:
-    doubts.doubt_if_new(grid.values[grid.observed], name, notes)
-    if "looks new" not in notes.doubts:
-        _blank_dropouts(grid, notes)
     observed = grid.observed
-    if len(below := np.flatnonzero(grid.values < 0)):
+    totals = grid.values[observed]
+    if (totals[1:] < totals[:-1]).any():
+        doubts.doubt_if_new(totals, name, notes)
+        if "looks new" not in notes.doubts:
+            _blank_dropouts(grid, notes)
+            observed = grid.observed
+            totals = grid.values[observed]
+    if len(below := (grid.values < 0).nonzero()[0]):
         raise DataError(
             f"The running total on {grid.label_at(below[0])} is negative "
             f"({grid.values[below[0]]:,.0f}). For new counts, leave out cumulative=True "
             "(--cumulative)."
         )
-    grid.values[observed] = np.diff(grid.values[observed], prepend=0)
-    _cover_gaps(grid)
+    grid.values[observed[1:]] = totals[1:] - totals[:-1]
+    if len(observed) < len(grid.values):
+        _cover_gaps(grid)
     notes.say("Running totals are differenced into new counts.")
 
 
@@ -102,7 +107,8 @@ def _blank_dropouts(grid: Grid, notes: Notes) -> None:
 
 
 def _blank_opening_balance(grid: Grid, notes: Notes) -> None:
-    first, following = grid.observed[0], grid.observed[1:8]
+    observed = grid.observed
+    first, following = observed[0], observed[1:8]
     opening = grid.values[first]
     if opening < doubts.LARGE_COUNT or not len(following):
         return
@@ -118,8 +124,10 @@ def _blank_opening_balance(grid: Grid, notes: Notes) -> None:
 
 def _weekly_if_padded(grid: Grid, notes: Notes) -> Grid:
     """Read 700, 0, 0, 0, 0, 0, 0, 700 as two weeks."""
-    reports = np.flatnonzero(np.nan_to_num(grid.values))
-    if grid.step != 1 or len(reports) < 3 or np.ptp(reports % 7) or (grid.spans > 1).any():
+    reports = (abs(grid.values) > 0).nonzero()[0]
+    if grid.step != 1 or not 3 <= len(reports) <= len(grid.values) // 7 + 1:
+        return grid
+    if np.ptp(reports % 7) or (grid.spans > 1).any():
         return grid
     # A few single cases can fall on one weekday by chance.
     if np.abs(grid.values[reports]).sum() < doubts.LARGE_COUNT:
@@ -133,9 +141,9 @@ def _weekly_if_padded(grid: Grid, notes: Notes) -> Grid:
 
 
 def _from_start(grid: Grid, notes: Notes) -> Grid:
-    skipped = int(np.searchsorted(grid.days, grid.axis.start))
-    if not skipped:
+    if grid.first >= grid.axis.start:
         return grid
+    skipped = int(np.searchsorted(grid.days, grid.axis.start))
     if skipped == len(grid.values):
         raise DataError(
             f"There are no counts from start (--start) on: the last is on "
@@ -153,8 +161,8 @@ def summary(grid: Grid, name: str) -> str:
     """Say in one sentence what a series holds."""
     unit = {1: "daily count", 7: "weekly count"}.get(grid.step, f"{grid.step}-day count")
     observed = grid.observed
-    totals = int((grid.spans[observed] > 1).sum())
-    blanks = len(grid.values) - int(grid.spans[observed].sum())
+    spans = grid.spans[observed]
+    totals, blanks = int(np.count_nonzero(spans > 1)), len(grid.values) - int(spans.sum())
     return (
         f"Read {counted(len(observed), unit if grid.axis.dated else 'numbered count')} of "
         f"{quoted(name)} from {grid.label_at(0)} to {grid.label_at(len(grid.values) - 1)}, "

@@ -1,6 +1,7 @@
 """Run the reader over every region of a table, and gather what it has to say."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -64,11 +65,11 @@ def _series(
         grid = new_counts(reported, shape.timeline.axis, shape.name, options, is_line_list, own)
     except DataError as error:
         raise DataError(f"{shape.table.source}: {error}") from None
-    series = pd.Series(grid.values, index=_index(grid), name=shape.name)
+    series = pd.Series(grid.values, index=_index(grid), name=shape.name, copy=False)
     series.attrs["notes"] = [*shared.sentences, *own.sentences, summary(grid, shape.name)]
     series.attrs["doubts"] = [*shared.doubts.values(), *own.doubts.values()]
-    totals = np.flatnonzero((grid.spans > 1) & ~np.isnan(grid.values))
-    if len(totals):
+    pooled = (grid.spans > 1).nonzero()[0]
+    if len(pooled) and len(totals := pooled[~np.isnan(grid.values[pooled])]):
         series.attrs["spans"] = {grid.label_at(at): int(grid.spans[at]) for at in totals}
     return series
 
@@ -127,19 +128,24 @@ def _named(outcome: Outcome) -> str:
 def side_by_side(regions: Regions, notes: Notes) -> pd.DataFrame:
     """Put the regions on one grid, a column each."""
     dated = isinstance(next(iter(regions.values())).index, pd.DatetimeIndex)
-    days = [
-        np.asarray(series.index).astype("datetime64[D]" if dated else np.int64).astype(np.int64)
+    # Each region's dates are evenly spaced, so its first two tell them all.
+    openings = [
+        series.index.values[:2].astype("datetime64[D]" if dated else np.int64).astype(int).tolist()
         for series in regions.values()
     ]
-    first, last = min(own[0] for own in days), max(own[-1] for own in days)
-    step = int(np.gcd.reduce(np.concatenate([own[:2] - first for own in days]))) or 1
-    length = (last - first) // step + 1
-    limits.check_limit("The table", length * len(days), limits.MAX_GRID_CELLS, "cells")
-    values = np.full((len(days), length), np.nan)
+    first = min(own[0] for own in openings)
+    step = math.gcd(*(day - first for own in openings for day in own)) or 1
+    places = []
+    for own, series in zip(openings, regions.values(), strict=True):
+        start, stride = (own[0] - first) // step, (own[-1] - own[0]) // step or 1
+        places.append(slice(start, start + stride * (len(series) - 1) + 1, stride))
+    length = max(place.stop for place in places)
+    limits.check_limit("The table", length * len(regions), limits.MAX_GRID_CELLS, "cells")
+    values = np.full((len(regions), length), np.nan)
     pooled = []
-    for at, (name, series) in enumerate(regions.items()):
-        values[at, (days[at] - first) // step] = series.to_numpy()
-        if "spans" in series.attrs or (np.diff(days[at][:2]) != step).any():
+    for row, place, (name, series) in zip(values, places, regions.items(), strict=True):
+        row[place] = series.values
+        if "spans" in series.attrs or place.step > 1:
             pooled.append(name)
     if pooled:
         notes.doubt(
@@ -147,5 +153,5 @@ def side_by_side(regions: Regions, notes: Notes) -> pd.DataFrame:
             f"Some counts of {listed(pooled)} cover several rows of this table, which cannot show "
             "that. To fit them, read each with where= (--where), or all with read_regions.",
         )
-    index = _shared_index(dated, int(first), step, int(length)).view()
+    index = _shared_index(dated, first, step, length).view()
     return pd.DataFrame(values.T, index=index, columns=list(regions), copy=False)

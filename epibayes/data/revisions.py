@@ -15,7 +15,7 @@ _DATES_LISTED = 30
 
 def mended(values: np.ndarray, label_at: Callable[[int], str], notes: Notes) -> np.ndarray:
     """Apply the rule of `mend_revisions` to new counts in order of date."""
-    falls = np.flatnonzero(values < 0)
+    falls = (values < 0).nonzero()[0]
     if not len(falls):
         return values
     observed = np.flatnonzero(~np.isnan(values))

@@ -61,10 +61,12 @@ def groups(table: Table, names: list[str]) -> Iterator[tuple[tuple[str, ...], np
     if not names:
         yield (), np.arange(len(table))
         return
-    codes = np.zeros(len(table), dtype=np.int64)
-    for name in names:
-        codes, count = combine(codes, table.cells(name).codes)
+    columns = [table.cells(name) for name in names]
+    codes, count = columns[0].codes, len(columns[0].distinct)
+    for cells in columns[1:]:
+        codes, count = combine(codes, cells.codes)
     # NumPy's stable sort takes linear time on 16-bit integers.
     order = np.argsort(codes.astype(np.uint16) if count <= 1 << 16 else codes, kind="stable")
-    for rows in np.split(order, np.bincount(codes).cumsum()[:-1]):
-        yield tuple(table.cells(name).text_at(rows[0]) for name in names), rows
+    sizes = np.bincount(codes)
+    for rows in np.split(order, sizes[sizes > 0].cumsum()[:-1]):
+        yield tuple(cells.texts[cells.codes[rows[0]]] for cells in columns), rows

@@ -82,8 +82,9 @@ class Timeline:
                 raise not_a_date(self.place(row), self.cells.text_at(row))
             raise DataError(f"{self._cite(row)} is not a whole day or week number.")
         whole = days.astype(np.int64)
-        first = whole.min()
-        if whole.max() - first > 20 * len(whole) + 1000:
+        if (whole[1:] > whole[:-1]).all():
+            distinct, positions = whole, np.arange(len(whole))
+        elif whole.max() - (first := whole.min()) > 20 * len(whole) + 1000:
             distinct, positions = np.unique(whole, return_inverse=True)
         else:  # counting is linear, where sorting is not
             seen = np.bincount(whole - first) > 0
@@ -115,7 +116,7 @@ class Timeline:
                 )
         if len(days) < 2:
             return
-        before = int(np.diff(days).argmax()) + 1
+        before = int((days[1:] - days[:-1]).argmax()) + 1
         gap, span = days[before] - days[before - 1], days[-1] - days[0]
         stray = days[before - 1] if before < len(days) - before else days[before]
         is_alone = min(before, len(days) - before) <= max(2, len(days) // 20) and gap > span - gap
