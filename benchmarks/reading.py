@@ -1,7 +1,7 @@
 """Time and memory of read_counts on 20 and 200 MB files, beside pandas.read_csv.
 
-Each reading runs in a fresh process. The time is processor time without imports; the memory is
-the rise of the peak resident size. Needs Linux or macOS.
+Each reading is the quickest of three fresh processes. The time is processor time without imports;
+the memory is the rise of the peak resident size. Needs Linux or macOS.
 """
 
 import json
@@ -94,7 +94,7 @@ def write(path: Path, pieces: Iterator[str], megabytes: int) -> None:
 
 def measure(path: Path, options: dict | None) -> list[float]:
     command = [sys.executable, "-c", MEASURE, str(path), json.dumps(options)]
-    return json.loads(subprocess.check_output(command))
+    return min(json.loads(subprocess.check_output(command)) for _ in range(3))
 
 
 def run() -> list[dict]:

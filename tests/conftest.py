@@ -13,6 +13,19 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import epibayes as eb  # noqa: E402
 
 
+def pytest_addoption(parser):
+    parser.addoption("--reseed", type=int, default=0, help="give every fit other random numbers")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def reseed(request):
+    """Another processor rounds otherwise, and so sends a seeded chain down another path."""
+    with pytest.MonkeyPatch.context() as patch:
+        if number := request.config.getoption("--reseed"):
+            patch.setattr("epibayes.fitting.running.SAMPLING", 100 + number)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     """Close what a test drew, since pyplot keeps figures open for the next test on the worker."""

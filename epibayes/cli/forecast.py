@@ -9,6 +9,7 @@ import click
 from epibayes.cli.executor_options import executor_options
 from epibayes.cli.model_options import fit_options, model_options, sampler_option, say, show
 from epibayes.cli.reading_options import reading_options, say_notes
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import OptionError
 
 
@@ -25,7 +26,7 @@ def forecast_options(function: Callable[..., Any]) -> Callable[..., Any]:
         ),
         click.option(
             "--horizons",
-            type=click.IntRange(1, 3660),
+            type=click.IntRange(1, MAX_INTERVALS_AHEAD),
             default=4,
             metavar="N",
             help="Intervals to look ahead. The default, 4, gives the horizons 0 to 3.",

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.text import terminal_text
 
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -29,7 +30,7 @@ sampler_option = click.option(
 
 forecast_option = click.option(
     "--forecast",
-    type=click.IntRange(0, 3660),
+    type=click.IntRange(0, MAX_INTERVALS_AHEAD),
     default=0,
     metavar="N",
     help="Intervals to forecast.",

@@ -178,7 +178,8 @@ def _as_series(counts: Any) -> pd.Series:
     return checked
 
 
-def _grid_labels(index: pd.Index) -> pd.Index:
+def grid_labels(index: pd.Index) -> pd.Index:
+    """Return an index as dates without a time of day, or as whole numbers."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp(how="end")
     if pd.api.types.is_numeric_dtype(index.dtype):
@@ -189,7 +190,7 @@ def _grid_labels(index: pd.Index) -> pd.Index:
         dates = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
     except (TypeError, ValueError):
         raise DataError(
-            f"The index of the counts must hold dates or whole numbers, not {index[0]!r}. "
+            f"The index of a series must hold dates or whole numbers, not {index[0]!r}. "
             "read_counts understands other ways to write dates."
         ) from None
     if dates.hasnans:
@@ -198,7 +199,7 @@ def _grid_labels(index: pd.Index) -> pd.Index:
 
 
 def _on_grid(series: pd.Series) -> Counts:
-    labels = _grid_labels(series.index)
+    labels = grid_labels(series.index)
     if labels.has_duplicates:
         raise DataError(
             f"There is more than one count for {label(labels[labels.duplicated()][0])}."

@@ -1,4 +1,4 @@
-"""How much is read. Every limit lies well above real use; docs/input.md states them."""
+"""How much is read, and how far it is forecast. Every limit lies well above real use."""
 
 from epibayes.errors import DataError
 
@@ -9,6 +9,7 @@ MAX_CELLS = 500_000_000
 MAX_COLUMNS = 60_000
 MAX_GRID_CELLS = 200_000_000  # regions times dates, blanks included
 MAX_SPAN_YEARS = 150
+MAX_INTERVALS_AHEAD = 3660
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # what a pandas timestamp in nanoseconds can hold
 
 # Tables shrink 5 to 50 times. A file that swells far more is refused before it fills the memory.

@@ -151,11 +151,13 @@ def _arviz_kinds(fit: Any) -> list[str]:
     return [kind for kind in _ARVIZ if not absent.get(kind)]
 
 
-def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None) -> Any:
+def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None, beside: Any) -> Any:
     """Draw one kind of figure; see `Fit.plot`."""
     check_choice(
         "kind of plot for this fit", kind, ("fit", "counts", "curves", "priors", *_arviz_kinds(fit))
     )
+    if beside is not None and (kind in (*_ARVIZ, "priors") or fit.blueprint is None):
+        raise OptionError("beside goes with a plot over time: 'fit', 'counts' or 'curves'.")
     if kind in _ARVIZ:
         return panels.show_once(fit_figures.arviz_plot(kind, fit.groups, main_entries(fit)))
     pictures, blueprint = [], fit.blueprint
@@ -168,20 +170,24 @@ def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None) -> Any:
             pictures += counts if ahead is None else counts[1::2]
         if kind != "counts":
             pictures += fit_figures.curve_pictures(blueprint, fit.posterior, ahead)
+        if beside is not None:
+            pictures += fit_figures.context_pictures(blueprint, beside)
     if not pictures:
         raise OptionError(f"This model has nothing to draw for the kind {kind!r}.")
     return panels.grid([picture.content for picture in pictures])
 
 
+def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
+    """Return the mean and quantiles of draws, with a row for each date."""
+    rows, levels = draws.values.reshape(-1, draws.shape[-1]), (2.5, 5, 25, 50, 75, 95, 97.5)
+    columns = {f"q{level:g}": np.percentile(rows, level, axis=0) for level in levels}
+    dates = draws.indexes[draws.dims[-1]].rename("date")
+    return pd.DataFrame({"mean": rows.mean(axis=0), **columns}, index=dates)
+
+
 def forecast_table(fit: Any, ahead: xr.Dataset) -> pd.DataFrame:
-    """Return the mean and quantiles of new counts by date, and by stream if there are several."""
-    levels, tables = (2.5, 5, 25, 50, 75, 95, 97.5), {}
-    for stream in fit.blueprint.streams:
-        draws = ahead[stream.name]
-        rows = draws.values.reshape(-1, draws.shape[-1])
-        columns = {f"q{level:g}": np.percentile(rows, level, axis=0) for level in levels}
-        dates = draws.indexes[draws.dims[-1]].rename("date")
-        tables[stream.name] = pd.DataFrame({"mean": rows.mean(axis=0), **columns}, index=dates)
+    """Tabulate new counts by date, and by stream if there are several."""
+    tables = {stream.name: quantile_table(ahead[stream.name]) for stream in fit.blueprint.streams}
     return pd.concat(tables, names=["stream"]) if len(tables) > 1 else tables.popitem()[1]
 
 

@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from epibayes import compat
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import EpibayesWarning, OptionError, check_choice, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting import checks, forecasting, presenting, prior, saving
@@ -21,7 +22,6 @@ from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.blueprint import Blueprint, blueprint_of, factory_named
 from epibayes.report.page import Section
 
-MOST_INTERVALS_AHEAD = 3660
 _OF_FIT = ("sampler", "seed", "cores", "progress", "particles")
 # Each use of random numbers has a stream of its own under the fit's seed.
 SAMPLING, PREDICTING, _FORECASTING, _PRIOR = range(4)
@@ -178,7 +178,7 @@ class Fit:
 
     def project(self, intervals: int, *, seed: int | None = None) -> xr.Dataset:
         """Do as `forecast` does, for every observed series and for curves such as the states."""
-        count = check_whole("The length of a forecast", intervals, 1, MOST_INTERVALS_AHEAD)
+        count = check_whole("The length of a forecast", intervals, 1, MAX_INTERVALS_AHEAD)
         rng = (
             self._rng(_FORECASTING)
             if seed is None
@@ -211,7 +211,14 @@ class Fit:
         counts = ahead[stream or names[0]]
         return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
 
-    def plot(self, kind: str = "fit", *, forecast: int = 0, later: pd.Series | None = None) -> Any:
+    def plot(
+        self,
+        kind: str = "fit",
+        *,
+        forecast: int = 0,
+        later: pd.Series | None = None,
+        beside: pd.Series | pd.DataFrame | None = None,
+    ) -> Any:
         """Draw the fit. Bands hold 50% and 95% of the draws.
 
         Parameters
@@ -223,12 +230,15 @@ class Fit:
             Intervals to look ahead.
         later : pandas.Series, optional
             Counts that came after the fitted ones, to draw over the forecast.
+        beside : pandas.Series or pandas.DataFrame, optional
+            Other numbers by date, such as the share vaccinated or a level of restrictions. Each
+            gets a panel over the fitted dates, with the model's change points marked.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return presenting.figure(self, kind, forecast, later)
+        return presenting.figure(self, kind, forecast, later, beside)
 
     def report(
         self,

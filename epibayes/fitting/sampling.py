@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+import loky
 import numpy as np
 import pymc as pm
 from pymc.vartypes import continuous_types
@@ -14,7 +15,7 @@ from epibayes.progress import progress_bar
 from epibayes.samplers import modes as mode_search
 from epibayes.samplers import proposals
 from epibayes.samplers.chain import Chain, plan_sweep, run_chains
-from epibayes.samplers.nuts import available_cores, sample_nuts
+from epibayes.samplers.nuts import sample_nuts
 from epibayes.samplers.space import Space
 from epibayes.samplers.starts import Starts, blas_threads, choose_starts
 
@@ -123,7 +124,7 @@ def sample(
     run = {name: value for name, value in settings.items() if name != "chains"}
     began = time.perf_counter()
     with progress_bar(f"Sampling ({sampler})", progress) as advance, blas_threads().limit(limits=1):
-        run.update(cores=cores or available_cores(), advance=advance)
+        run.update(cores=cores or loky.cpu_count(), advance=advance)
         if method == "nuts":
             positions, statistics = sample_nuts(space.density(True), starts.positions, rng, **run)
         else:

@@ -6,6 +6,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import loky
 import numpy as np
 import pymc as pm
 
@@ -18,7 +19,6 @@ from epibayes.models.chain_parts import by_draw, parameters_by_label, value_rows
 from epibayes.progress import progress_bar
 from epibayes.samplers import if2
 from epibayes.samplers.chain import Chain, plan_sweep, run_chains
-from epibayes.samplers.nuts import available_cores
 from epibayes.samplers.particle_metropolis import WALK, EstimatedDensity, PriorSpace
 from epibayes.samplers.space import draw_prior
 
@@ -63,7 +63,7 @@ def sample_stochastic(
         known = ("draws", "tune", "chains", "thin", "searches", "particles")
         check_choice("setting for a stochastic model", name, known)
     particles = check_whole("particles", given.get("particles", _PILOT_PARTICLES))
-    space, cores = PriorSpace(model), cores or available_cores()
+    space, cores = PriorSpace(model), cores or loky.cpu_count()
     settings: dict[str, Any] = {
         "draws": 500,
         "tune": 300,

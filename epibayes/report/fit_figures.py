@@ -13,6 +13,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from epibayes import compat
+from epibayes.data.counts import grid_labels
+from epibayes.errors import OptionError
 from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream
 from epibayes.report import panels
 from epibayes.report.page import Picture
@@ -161,6 +163,38 @@ def _split(title: str, values: dict[str, xr.DataArray]) -> Iterator[tuple[str, d
             return
         for entry in first.indexes[dim := first.dims[2]]:
             yield f"{entry}: {title}", {name: v.sel({dim: entry}) for name, v in values.items()}
+
+
+def draw_context(axes: Any, series: pd.Series, blueprint: Blueprint) -> None:
+    """Draw a series that is no part of the model. Each value holds until the next."""
+    dates = blueprint.counts.dates
+    held = series.dropna().sort_index().reindex(dates, method="ffill")
+    axes.plot(dates, held.where(dates <= series.dropna().index.max()), drawstyle="steps-post")
+    _mark(axes, blueprint.marks)
+    axes.set_xlim(dates[0], dates[-1])
+    panels.name_axes(axes, "" if series.name is None else series.name)
+    panels.date_axis(axes, dates)
+
+
+def context_pictures(blueprint: Blueprint, beside: Any) -> list[Picture]:
+    """Return a picture of each column of `beside`, which is dated as the counts are."""
+    if not isinstance(beside, pd.Series | pd.DataFrame):
+        raise OptionError(f"beside must be a Series or a DataFrame, not a {type(beside).__name__}.")
+    beside = beside.set_axis(grid_labels(beside.index))
+    dated = isinstance(beside.index, pd.DatetimeIndex)
+    if dated != blueprint.counts.is_dated or beside.index.has_duplicates:
+        raise OptionError("beside needs one row for each date, indexed as the counts are.")
+    columns = [beside] if isinstance(beside, pd.Series) else [c for _, c in beside.items()]
+    for column in columns:
+        if not pd.api.types.is_numeric_dtype(column) or column.isna().all():
+            raise OptionError(f"In beside, {column.name!r} holds no numbers to draw.")
+    return [
+        Picture(
+            functools.partial(draw_context, series=c.astype(float), blueprint=blueprint),
+            str(c.name),
+        )
+        for c in columns
+    ]
 
 
 def draw_prior_and_posterior(

@@ -13,6 +13,7 @@ from epibayes.report.page import Picture
 from epibayes.report.panels import COLOURS
 from epibayes.text import plot_text
 
+MOST_PANELS = 120
 BAND_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 BANDS = tuple(f"q{level:g}" for level in BAND_LEVELS)
 _MOST_RANKED = 120

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from types import SimpleNamespace
 from typing import Any
 
@@ -55,11 +54,6 @@ _RECORD = Kernel(
     lambda: sources(__name__),
     c_interface=True,
 )
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def sample_nuts(

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from epibayes.data.counts import as_counts, label
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import DataError, EpibayesWarning, OptionError, check_choice, check_whole
 from epibayes.files import StrPath
-from epibayes.fitting.result import MOST_INTERVALS_AHEAD
 from epibayes.models.weekly_panel import find_total
 from epibayes.workflows import forecasting, hub, region_tasks, scoring
 from epibayes.workflows import origins as past
@@ -94,7 +94,7 @@ def backtest(
     options, settings, reading = dict(options or {}), dict(fit_options or {}), dict(reading or {})
     model = region_tasks.checked_model(model, options, settings)
     name, weekly = region_tasks.model_name(model), model == POOLED
-    horizons = check_whole("horizons", horizons, 1, MOST_INTERVALS_AHEAD)
+    horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
     window = None if window is None else check_whole("window", window, 3)
     folder = None if out is None else check_folder(out)
     choose = functools.partial(past.choose_origins, origins, every, horizons)

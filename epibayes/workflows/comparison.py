@@ -22,7 +22,7 @@ from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import PaperSampler, blueprint_of
 from epibayes.report import comparison_figures, panels
 from epibayes.report.page import Section, Table, fragment
-from epibayes.workflows.outputs import write_outputs, write_table
+from epibayes.workflows.outputs import write_outputs
 
 # Chance exceeds this many Monte Carlo standard errors once in 16,000 comparisons.
 _MOST_ERRORS = 4.0
@@ -135,8 +135,9 @@ class Comparison:
     def write(self, folder: StrPath, **options: Any) -> Path:
         """Write the first sampler's outputs and comparison.csv, and return the report's path."""
         first = next(iter(self.fits.values()))
-        write_table(Path(folder, "comparison.csv"), self.table)
-        return write_outputs(first, folder, sections=[self.section()], **options)
+        return write_outputs(
+            first, folder, sections=[self.section()], comparison=self.table, **options
+        )
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format=lambda value: f"{value:.4g}")

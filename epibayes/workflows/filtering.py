@@ -5,12 +5,14 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import loky
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.particle_filter import Score, new_seeds, score
 from epibayes.dynamics.process import Process
 from epibayes.dynamics.swarm import Swarm, name_paths, simulate_paths
@@ -20,7 +22,6 @@ from epibayes.models.blueprint import DATE
 from epibayes.models.chain_parts import process_of
 from epibayes.report import panels, particle_figures
 from epibayes.report.page import fragment
-from epibayes.samplers.nuts import available_cores
 from epibayes.text import terminal_text
 from epibayes.workflows.parameter_values import Given, exact_values, scattered_values
 
@@ -145,7 +146,8 @@ class Filtered:
         The parameters stay as given, so their uncertainty is not in the result.
         """
         rng, process = generator(self._seed if seed is None else seed).spawn(1)[0], self._process
-        longer = process.extended(check_whole("The length of a forecast", intervals, upper=3660))
+        intervals = check_whole("The length of a forecast", intervals, upper=MAX_INTERVALS_AHEAD)
+        longer = process.extended(intervals)
         chosen = rng.integers(self.particles, size=check_whole("paths", paths))
         last = self._finished().survivors[: len(process.compartments.states), chosen]
         values = np.tile(self._values, (len(chosen), 1))
@@ -221,7 +223,7 @@ def particle_filter(
     process = process_of(model, "particle_filter")
     values = exact_values(model, parameters, "parameters")
     particles = check_whole("particles", particles, upper=MOST_PARTICLES)
-    cores = available_cores() if cores is None else check_whole("cores", cores)
+    cores = loky.cpu_count() if cores is None else check_whole("cores", cores)
     seeds = new_seeds(generator(seed), check_whole("replicates", replicates, upper=10**5))
     found = score(process, values, particles, seeds, cores)
     if found.failure or found.fault:

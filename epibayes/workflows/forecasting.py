@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data.counts import label
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed, quoted
 from epibayes.errors import DataError, EpibayesWarning, check_whole
 from epibayes.files import StrPath
-from epibayes.fitting.result import MOST_INTERVALS_AHEAD
 from epibayes.report import region_figures
 from epibayes.report.page import Section, write_page
 from epibayes.workflows import region_tasks
@@ -24,7 +24,6 @@ from epibayes.workflows.tasks import run_tasks
 # The factory that takes all regions at once, and weeks only
 POOLED = "pooled_trend"
 ALL_REGIONS = "all regions"
-_MOST_PANELS = 120
 
 
 def describe_draws(draws: np.ndarray) -> np.ndarray:
@@ -139,7 +138,7 @@ def forecast_quantiles(
     """
     options, settings = dict(options or {}), dict(fit_options or {})
     model = region_tasks.checked_model(model, options, settings)
-    horizons = check_whole("horizons", horizons, 1, MOST_INTERVALS_AHEAD)
+    horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
     regions = on_grids(counts, weekly=model == POOLED)
     dates, step = common_dates(regions)
     known = until(regions, dates[-1], step)
@@ -181,7 +180,9 @@ def write_report(forecasts: pd.DataFrame, counts: Any, path: StrPath) -> Path:
     about = forecasts.attrs
     regions = on_grids(counts, weekly=about["model"] == POOLED)
     pictures = []
-    for name in forecasts.groupby("location")["q0.5"].sum().nlargest(_MOST_PANELS).index:
+    for name in (
+        forecasts.groupby("location")["q0.5"].sum().nlargest(region_figures.MOST_PANELS).index
+    ):
         ahead = forecasts[forecasts["location"] == name].set_index("target_end_date")
         recent = regions[name].iloc[-max(16, 3 * len(ahead)) :].to_frame("observed")
         pictures.append(region_figures.panel(name, {"counts": recent, "forecast": ahead}, "counts"))

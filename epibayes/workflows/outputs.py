@@ -37,19 +37,22 @@ def write_outputs(
     later: pd.Series | None = None,
     title: str | None = None,
     sections: Sequence[Section] = (),
+    comparison: pd.DataFrame | None = None,
 ) -> Path:
-    """Write posterior.nc, summary.csv, report.html and, with a `forecast`, forecast.csv.
+    """Write posterior.nc, summary.csv, report.html and, if asked, forecast.csv and comparison.csv.
 
     Returns the report's path. The posterior goes first, as it is the costliest to make again.
     """
     folder = Path(folder)
     fit.save(folder / "posterior.nc")
     write_table(folder / "summary.csv", fit.summary())
-    if forecast:
-        write_table(folder / "forecast.csv", forecast_table(fit, fit.project(forecast)))
-    elif (folder / "forecast.csv").exists():
-        message = f"{folder / 'forecast.csv'} is from an earlier run, and is left as it was."
-        warnings.warn(message, EpibayesWarning, stacklevel=2)
+    ahead = forecast_table(fit, fit.project(forecast)) if forecast else None
+    for path, table in ((folder / "forecast.csv", ahead), (folder / "comparison.csv", comparison)):
+        if table is not None:
+            write_table(path, table)
+        elif path.exists():
+            message = f"{path} is from an earlier run, and is left as it was."
+            warnings.warn(message, EpibayesWarning, stacklevel=2)
     shown = forecast or None
     return fit.report(
         folder / "report.html", forecast=shown, later=later, title=title, sections=sections

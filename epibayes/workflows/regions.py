@@ -1,11 +1,9 @@
-"""One model fitted to each of many regions, with an index of the results."""
+"""One model fitted to each of many regions."""
 
 import hashlib
 import warnings
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,134 +11,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import label
-from epibayes.data.notes import counted, listed
-from epibayes.errors import DataError, EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.data.notes import listed
+from epibayes.errors import DataError, EpibayesWarning, OptionError, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting import Fit
-from epibayes.fitting.result import MOST_INTERVALS_AHEAD
-from epibayes.fitting.verdict import Verdict
 from epibayes.models.blueprint import Stream
 from epibayes.models.weekly_panel import named_series
-from epibayes.report import panels, region_figures
-from epibayes.report.page import Link, Section, Table, fragment, number_text, write_page
 from epibayes.report.region_figures import BAND_LEVELS, BANDS
-from epibayes.text import file_names, terminal_text
+from epibayes.text import file_names
 from epibayes.workflows import region_tasks, task_store
 from epibayes.workflows.outputs import check_folder, write_outputs, write_table
+from epibayes.workflows.region_results import RegionFits
 from epibayes.workflows.region_tasks import Model
 from epibayes.workflows.tasks import run_tasks
-
-_MOST_PANELS = 120
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RegionFits:
-    """What `fit_regions` found. Each whole fit is in its region's folder, for `load`.
-
-    Attributes
-    ----------
-    curves : dict
-        For each region, frames of quantiles by date: "counts" (with ``observed``), and "R" and
-        "forecast" where there are such.
-    table : pandas.DataFrame
-        A row a region. ``R`` on the last date, the ``growth`` of the expected counts in percent a
-        week and the ``forecast`` total are medians; ``_lower`` and ``_upper`` bound 95%.
-    verdicts, failures : dict
-        The `Verdict` on each region's fit, or why it has none.
-    resumed : list
-        The regions that an earlier call had finished.
-    folders : dict
-        Each region's folder, if `out` was given.
-    index : pathlib.Path or None
-        The index page.
-    """
-
-    curves: dict[str, dict[str, pd.DataFrame]]
-    table: pd.DataFrame
-    verdicts: dict[str, Verdict]
-    failures: dict[str, str]
-    resumed: list[str]
-    folders: dict[str, Path]
-    index: Path | None
-
-    def plot(self, kind: str = "ranking") -> Any:
-        """Draw the regions.
-
-        Parameters
-        ----------
-        kind : {"ranking", "R", "counts"}
-            The latest R, or else growth, of every region; or a panel for each of the first twelve,
-            with R over time or with the counts and their forecast.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        check_choice("kind of plot", kind, ("ranking", "counts", *["R"] * ("R" in self.table)))
-        if kind == "ranking":
-            return region_figures.ranking(self.table, shown=True)
-        first: list[Any] = [region_figures.panel(*item, kind) for item in self.curves.items()][:12]
-        return panels.grid([picture.content for picture in first], columns=3)
-
-    def _in_words(self) -> pd.DataFrame:
-        table = self.table
-        words = pd.DataFrame({"last date": table["date"].map(label)})
-        for name, title, write in (
-            ("R", "R", "{:.2f}".format),
-            ("growth", "growth a week", lambda percent: f"{percent:+,.0f}%"),
-            ("forecast", "forecast total", lambda count: number_text(round(count))),
-        ):
-            if name in table:
-                words[title] = [
-                    "{} ({} to {})".format(*map(write, row)) if np.isfinite(row).all() else ""
-                    for row in table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
-                ]
-        return words.assign(verdict=table["verdict"])
-
-    def _headline(self) -> str:
-        levels = Counter(self.table["verdict"])
-        said = (
-            (levels["ok"], "passed every check"),
-            (levels["caution"], "to use with care"),
-            (levels["fail"], "not to be trusted"),
-            (len(self.failures), "not fitted"),
-        )
-        regions = counted(len(self.table) + len(self.failures), "region")
-        return f"{regions}: {', '.join(f'{count} {text}' for count, text in said if count)}."
-
-    def _troubles(self) -> list[str]:
-        doubted = {name: v.problems[0] for name, v in self.verdicts.items() if not v.ok}
-        return [
-            *(f"{name} is not fitted. {why}" for name, why in self.failures.items()),
-            *(f"{name}: {found.text} {found.remedy}" for name, found in doubted.items()),
-        ]
-
-    def _write_index(self, path: Path, model: str) -> None:
-        words = self._in_words().reset_index()
-        links = [Link(name, f"{self.folders[name].name}/report.html") for name in words["region"]]
-        words["region"] = pd.Series(links, dtype=object)
-        pictures = [
-            region_figures.panel(name, own, kind)
-            for name, own in list(self.curves.items())[:_MOST_PANELS]
-            for kind in ("counts", "R")
-            if kind in own
-        ]
-        legend = "Medians, with 95% intervals. Each region's name leads to its report."
-        sections = [
-            Section("Regions", [self._headline(), legend, Table(words)]),
-            Section("Doubts and failures", [self._troubles()]),
-            Section("Ranking", region_figures.ranking_pictures(self.table)),
-            Section("Each region", ["The bands hold 50% and 95%.", *pictures]),
-        ]
-        write_page(path, f"{model} by region", sections)
-
-    def __repr__(self) -> str:
-        table = self._in_words().rename_axis(None).to_string()
-        return terminal_text("\n".join([table, self._headline(), *self._troubles()[:10]]))
-
-    def _repr_html_(self) -> str:
-        return fragment([self._headline(), Table(self._in_words()), self._troubles()])
 
 
 def fit_regions(
@@ -188,7 +72,7 @@ def fit_regions(
     """
     options, settings = dict(options or {}), dict(fit_options or {})
     model = region_tasks.checked_model(factory_or_name, options, settings)
-    forecast = check_whole("forecast", forecast or 0, 0, MOST_INTERVALS_AHEAD)
+    forecast = check_whole("forecast", forecast or 0, 0, MAX_INTERVALS_AHEAD)
     if not isinstance(regions, Mapping | pd.DataFrame):
         raise OptionError("regions must map names to counts, as read_regions(file, by=...) does.")
     named = named_series(regions)
@@ -238,7 +122,7 @@ def fit_regions(
     )
     if result.index is not None:
         write_table(result.index.with_name("regions.csv"), result.table)
-        result._write_index(result.index, region_tasks.model_name(model))
+        result.write_index(result.index, region_tasks.model_name(model))
     said = list(dict.fromkeys(text for r in done.results.values() for text in r["warnings"]))[:5]
     if done.failures:
         said.append(

@@ -4,10 +4,12 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import epibayes as eb
 from epibayes.report.page import number_text
+from epibayes.workflows.outputs import write_outputs
 
 HOSTILE = r"<script>alert(1)</script> $\frac{$ & co"
 
@@ -40,6 +42,23 @@ def test_the_plot_shows_the_counts_and_the_median_prediction(school_fit):
     median = school_fit.groups["predictions"]["counts"].median(("chain", "draw"))
     np.testing.assert_allclose(lines["fitted"], median, rtol=0.05, atol=1)
     assert len(lines["forecast"]) == 4
+
+
+def test_other_numbers_are_drawn_beside_the_counts(school_fit):
+    rules = pd.DataFrame({HOSTILE: [2, 0, 1]}, ["1978-01-25", "1978-01-01", "1978-01-27"])
+    figure = school_fit.plot("counts", beside=rules)
+    figure.canvas.draw()
+    np.testing.assert_equal(figure.axes[1].lines[0].get_ydata(), [0, 0, 0, 2, 2, 1] + [np.nan] * 8)
+    for bad, cause in ((rules.astype(str), "no numbers"), (pd.Series([1]), "as the counts are")):
+        with pytest.raises(eb.OptionError, match=cause):
+            school_fit.plot(beside=bad)
+
+
+def test_a_table_from_an_earlier_run_is_kept_and_named(school_fit, tmp_path):
+    (tmp_path / "comparison.csv").write_text("old")
+    with pytest.warns(eb.EpibayesWarning, match="comparison.csv is from an earlier run"):
+        write_outputs(school_fit, tmp_path)
+    assert (tmp_path / "comparison.csv").read_text() == "old"
 
 
 def test_prior_predictive_bands_are_wider_than_the_posteriors(school, school_fit):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import DataError, EpibayesWarning, check_whole
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presenting import parameter_table
-from epibayes.fitting.result import MOST_INTERVALS_AHEAD
 from epibayes.models.blueprint import factory_named
 from epibayes.report.page import number_text
 from epibayes.workflows.comparison import compare_samplers
@@ -24,7 +24,7 @@ TABLES = ("fit", "report")
 def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
     """Fit the study's model, and write its outputs."""
     settings, wanted = fit_settings(study), study.table("report", ("forecast", "compare"))
-    intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MOST_INTERVALS_AHEAD)
+    intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MAX_INTERVALS_AHEAD)
     build, counts = factory_named(study.model_name), study.counts()
     model, sections = build(counts, **study.model_options), []
     later = None

@@ -18,7 +18,8 @@ from epibayes.report.page import Link, Picture, Section, Table, write_page
 from epibayes.report.reproduction import BEFORE_AND_AFTER, effects_figure
 from epibayes.workflows.outputs import write_table
 from epibayes.workflows.policy_effects import PolicyEffects, policy_effects
-from epibayes.workflows.regions import RegionFits, fit_regions
+from epibayes.workflows.region_results import RegionFits
+from epibayes.workflows.regions import fit_regions
 from epibayes.workflows.studies import fit_settings, published_section
 from epibayes.workflows.study_files import Study
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import SamplingError, check_whole
+from epibayes.fitting.presenting import quantile_table
 from epibayes.models.blueprint import factory_named
 from epibayes.models.chain_parts import process_of
 from epibayes.report.page import Section, number_text, write_page
@@ -30,7 +31,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
     shared = study.table("fit", ("seed", "replicates", *_CLIMB))
     seed = check_whole("seed", shared.pop("seed", secrets.randbits(31)), lower=0)
     intervals = study.table("report", ("forecast",)).get("forecast", 0)
-    check_whole("forecast", intervals, 0, 3660)
+    check_whole("forecast", intervals, 0, MAX_INTERVALS_AHEAD)
     model = factory_named(study.model_name)(study.counts(), **study.model_options)
     labels, start, box = (
         process_of(model, "A search").labels,
@@ -68,10 +69,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
     ahead = later = None
     if intervals and not filtered.failure:
         ahead, later = filtered.forecast(intervals), study.counts(end=None)
-        levels = (2.5, 5, 25, 50, 75, 95, 97.5)
-        columns = {f"q{level:g}": np.percentile(ahead, level, axis=0) for level in levels}
-        table = pd.DataFrame({"mean": ahead.values.mean(axis=0), **columns}, ahead.indexes["date"])
-        write_table(out / "forecast.csv", table)
+        write_table(out / "forecast.csv", quantile_table(ahead))
     ours = {name: number_text(value) for name, value in result.best.items()}
     sections = [
         *search_report.fit_sections(result, filtered, ahead, later),
