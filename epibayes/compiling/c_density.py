@@ -7,6 +7,7 @@ addresses and shapes, so the same code serves data of any length.
 import ctypes
 import functools
 import itertools
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -35,6 +36,15 @@ C_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 
 
 _WRITERS = ("c_density", "lowering", "array_code", "scalar_code", "emitter", "numbers")
 _kernels: dict[object, Kernel] = {}
+
+
+class _Buffers(threading.local):
+    """Each thread's arrays for calls from Python, and the C function bound to them."""
+
+    def __init__(self, function: int, size: int, table: int) -> None:
+        arrays = np.zeros(size), np.zeros(size), np.zeros(1)
+        pointers = map(ctypes.c_void_p, (*(array.ctypes.data for array in arrays), table))
+        self.parts = functools.partial(C_TYPE(function), ctypes.c_uint64(size), *pointers), *arrays
 
 
 class CDensity:
@@ -76,20 +86,15 @@ class CDensity:
                 kernel.link()
         self._kernel = _kernel_for(output, list(free), list(lifted), gradient)
         self.address = self._kernel.address
-        self._position, self._slopes, self._value = map(np.zeros, (self.size, self.size, 1))
-        places = (self._position, self._slopes, self._value, self.table)
-        pointers = (ctypes.c_void_p(array.ctypes.data) for array in places)
-        self._call = functools.partial(C_TYPE(self.address), ctypes.c_uint64(self.size), *pointers)
+        self._buffers = _Buffers(self.address, self.size, self.table_address)
 
     def with_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the log density, -inf where it fails, and its gradient if that was compiled.
-
-        Calls share their buffers, so threads must go through `address`.
-        """
-        self._position[...] = position
-        if self._call():
+        """Return the log density, -inf where it fails, and its gradient if that was compiled."""
+        call, at, slopes, value = self._buffers.parts
+        at[...] = position
+        if call():
             return -np.inf, np.full(self.size, np.nan)
-        return self._value.item(), self._slopes.copy()
+        return value.item(), slopes.copy()
 
     def __call__(self, position: np.ndarray) -> float:
         """Return the log density at one position."""

@@ -1,5 +1,7 @@
 """Compiled densities against NumPy, SciPy and finite differences."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -84,3 +86,10 @@ def test_a_gradient_frees_what_its_solver_allocates(school):
     finally:
         _nrt_python.memsys_disable_stats()
     assert after.mi_free - before.mi_free == after.mi_alloc - before.mi_alloc > 0
+
+
+def test_threads_can_call_one_density_at_once(school):
+    density = Space(school).density(gradient=True)
+    points = np.random.default_rng(1).normal(0, 0.3, (2000, 3))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(density, points)) == list(map(density, points))
