@@ -10,7 +10,7 @@ from epibayes.compiling.c_density import CDensity
 # Two summits count as one mode unless the density dips by this many nats between them, which is
 # about as much as a chain crosses by itself.
 _VALLEY = 4.0
-_IMPORTANCE_DRAWS = 1500
+_IMPORTANCE_DRAWS, _HEAVY_DRAW = 1500, 0.05
 # A line search tries absurd rates, at which one stiff solve costs more than the whole climb.
 _LONGEST_STEP = 4.0
 
@@ -112,8 +112,18 @@ def _log_mass(density: CDensity, mode: Mode, modes: list[Mode], rng: np.random.G
     factor = np.linalg.cholesky(mode.covariance)
     noise = guide.rvs(_IMPORTANCE_DRAWS, random_state=rng).reshape(_IMPORTANCE_DRAWS, -1)
     points = mode.position + noise @ factor.T
-    own = nearest(modes, points) == next(i for i, other in enumerate(modes) if other is mode)
-    weights = np.array([density(point) for point in points[own]]) - guide.logpdf(noise[own])
+    index = next(i for i, other in enumerate(modes) if other is mode)
+    own = nearest(modes, points) == index
+    points = points[own]
+    weights = np.array([density(point) for point in points]) - guide.logpdf(noise[own])
+    # One stray draw on the flank of a greater mode would swamp the sum, so climb from heavy ones.
+    for at in np.argsort(-weights):
+        if not weights[at] > special.logsumexp(weights) + np.log(_HEAVY_DRAW):
+            break
+        if nearest(modes, _climb(density, points[at])[0][None])[0] != index:
+            weights[at] = -np.inf
+    # A cap at the mean weight times the root of their number tames a bent ridge's far ends.
+    weights = np.minimum(weights, special.logsumexp(weights) - np.log(_IMPORTANCE_DRAWS) / 2)
     return special.logsumexp(weights) - np.log(_IMPORTANCE_DRAWS) + np.log(np.diag(factor)).sum()
 
 

@@ -5,6 +5,8 @@ import pymc as pm
 import pytest
 
 import epibayes as eb
+from epibayes.samplers import modes
+from epibayes.samplers.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
 
@@ -33,6 +35,18 @@ def test_a_negligible_mode_is_named_and_does_no_harm():
     assert result.modes[1]["log_mass"] == pytest.approx(-20, abs=0.1)
     assert result.diagnose().ok
     assert "another mode (x = -2.99)" in str(result.diagnose())
+
+
+def test_draws_that_stray_onto_a_greater_mode_add_nothing_to_a_lesser_one():
+    """The lesser mode is wide, so by its own yardstick it is nearest to the other's long flank."""
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        peak = pm.math.logaddexp(*(pm.logp(pm.Normal.dist(10, sd), x) for sd in (0.01, 0.4)))
+        pm.Potential("data", pm.math.logaddexp(peak, pm.logp(pm.Normal.dist(0, 1), x) - 12))
+    density = Space(model).density(gradient=True)
+    found = modes.find_modes(density, np.array([[10.0], [0.1]]), np.random.default_rng(0))
+    masses = [modes._log_mass(density, found[1], found, np.random.default_rng(i)) for i in range(9)]
+    assert masses == pytest.approx([-12] * 9, abs=0.3)
 
 
 def test_modes_of_equal_mass_share_the_chains():
