@@ -139,7 +139,7 @@ def _find_start(density: EstimatedDensity, searches: int, rng: np.random.Generat
     best = candidates[np.argmax(heights)]
     if searches:
         free = {n: item for n, item in parameters_by_label(space.model).items() if item.is_free}
-        bounds = {name: item.prior.bounds(item.lower, item.upper) for name, item in free.items()}  # type: ignore[union-attr]
+        bounds = {name: item.support for name, item in free.items()}
         steps = {name: 2 * if2.default_walk_sd(process, name) for name in free}
         climb = if2.Climb(bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1)
         trace, _ = if2.iterate(process, space.values_at(best), climb, rng)

@@ -54,6 +54,7 @@ def seapird(
     process: str = "ode",
     substeps: int | None = None,
     priors: Priors | None = None,
+    solver: str = "builtin",
 ) -> pm.Model:
     """Build the SEAPIRD model, for one wave.
 
@@ -80,6 +81,8 @@ def seapird(
         A `Prior` or a fixed number for any parameter (rates are per day), and for the people in
         each state at the start. ``E0``, ``A0`` and ``P0`` have wide priors about five days of the
         first counts; ``I0`` and ``R0``, the people already recovered, are fixed at 0.
+    solver : {"builtin", "sunode"}
+        For the ODE.
 
     Returns
     -------
@@ -114,7 +117,9 @@ def seapird(
         substeps=check_substeps(substeps, series, process),
     )
     several = {"c": periods} if changes else {}
-    return flow_model("SEAPIRD model", chain, parameters, kind=process, periods=several)
+    return flow_model(
+        "SEAPIRD model", chain, parameters, kind=process, solver=solver, periods=several
+    )
 
 
 def _starting_states(series: Counts, size: float) -> dict[str, Parameter]:

@@ -64,6 +64,7 @@ def seireir(
     process: str = "ode",
     substeps: int | None = None,
     priors: Priors | None = None,
+    solver: str = "builtin",
 ) -> pm.Model:
     """Build the SEIREIR model: an SEIR epidemic, and a second strain that escapes its immunity.
 
@@ -92,6 +93,8 @@ def seireir(
         Steps of the chain in one interval; by default, one a day.
     priors : mapping, optional
         A `Prior` or a fixed number for any of the rates (per day), ``eta``, ``rho`` and ``k``.
+    solver : {"builtin", "sunode"}
+        For the ODE.
 
     Returns
     -------
@@ -129,4 +132,6 @@ def seireir(
         schedule=schedule,
         substeps=check_substeps(substeps, series, process),
     )
-    return flow_model("SEIREIR model", chain, with_priors(defaults, priors), kind=process)
+    return flow_model(
+        "SEIREIR model", chain, with_priors(defaults, priors), kind=process, solver=solver
+    )

@@ -107,7 +107,7 @@ def test_a_fit_through_sunode_matches_the_reference():
     assert_matches(summary, {"beta": (1.735, 0.053), "gamma": (0.542, 0.045)})
 
 
-@pytest.mark.parametrize("name", ["ode_sir", "sirh", "delayed_deaths_sir"])
+@pytest.mark.parametrize("name", ["ode_sir", "sirh", "delayed_deaths_sir", "seireir", "seapird"])
 def test_a_missing_sunode_is_named(name, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda module: None)
     with pytest.raises(eb.OptionError, match="conda-forge"):
