@@ -48,6 +48,11 @@ MODELS = {
     "death_deconvolution": "death_deconvolution(eb.example('nyc_deaths'))",
     "renewal": "renewal(eb.example('nyc_cases'))",
 }
+CALLS = {name: f"fit(eb.models.{call}, seed=1)" for name, call in MODELS.items()}
+CALLS["pooled_trend"] = "forecast_quantiles(eb.example('nyc_admissions'), seed=1)"
+for name in ("seireir", "seapird"):
+    built = f"eb.models.{name}(eb.example('nyc_cases'), process='stochastic')"
+    CALLS[name] = f"if2({built}, seed=1)"
 
 
 def process(*arguments: str, cache: str, repeats: int = 1) -> float:
@@ -80,8 +85,8 @@ def run() -> list[dict]:
                 "epibayes --help", process("-m", "epibayes", "--help", cache=cache, repeats=3), "s"
             ),
         ]
-    for name, call in MODELS.items():
-        code = f"import epibayes as eb; eb.fit(eb.models.{call}, seed=1)"
+    for name, call in CALLS.items():
+        code = f"import epibayes as eb; eb.{call}"
         with tempfile.TemporaryDirectory() as cache:
             rows += [
                 row(f"{name} on New York, {state}", process("-c", code, cache=cache), "s")

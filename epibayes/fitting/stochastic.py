@@ -10,6 +10,7 @@ import loky
 import numpy as np
 import pymc as pm
 
+from epibayes.data.notes import counted
 from epibayes.dynamics.particle_filter import new_seeds
 from epibayes.dynamics.swarm import name_paths
 from epibayes.errors import EpibayesWarning, OptionError, SamplingError, check_choice, check_whole
@@ -99,8 +100,9 @@ def sample_stochastic(
     spread = _filter_sd(chains)
     if spread > _HARMFUL_SD:
         warnings.warn(
-            f"With {particles:,} particles the filter's log-likelihood has an sd of {spread:.1f}, "
-            "so the chains may stick. Use more particles, or noise that suits the counts better.",
+            f"With {counted(particles, 'particle')} the filter's log-likelihood has an sd of "
+            f"{spread:.1f}, so the chains may stick. Use more particles, or noise that suits the "
+            "counts better.",
             EpibayesWarning,
             stacklevel=3,
         )

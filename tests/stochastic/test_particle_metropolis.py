@@ -92,8 +92,8 @@ def test_the_draws_do_not_depend_on_the_cores(tiny):
 
 def test_too_few_particles_are_warned_of(school):
     with pytest.warns(eb.EpibayesWarning) as caught:
-        eb.fit(school, seed=1, particles=3, draws=10, tune=10, chains=2)
-    assert "With 3 particles the filter's log-likelihood has an sd" in str(caught[0].message)
+        eb.fit(school, seed=1, particles=1, draws=10, tune=10, chains=2)
+    assert "With 1 particle the filter's log-likelihood has an sd" in str(caught[0].message)
 
 
 def test_methods_that_need_an_exact_likelihood_are_refused(tiny):
