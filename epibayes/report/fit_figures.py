@@ -171,7 +171,9 @@ def draw_context(axes: Any, series: pd.Series, blueprint: Blueprint) -> None:
     held = series.dropna().sort_index().reindex(dates, method="ffill")
     axes.plot(dates, held.where(dates <= series.dropna().index.max()), drawstyle="steps-post")
     _mark(axes, blueprint.marks)
-    axes.set_xlim(dates[0], dates[-1])
+    ends = axes.convert_xunits(dates[[0, -1]])  # so that it lines up with the counts
+    axes.update_datalim([(end, 0) for end in ends], updatey=False)
+    axes.autoscale_view()
     panels.name_axes(axes, "" if series.name is None else series.name)
     panels.date_axis(axes, dates)
 
