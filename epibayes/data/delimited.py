@@ -131,7 +131,7 @@ def _too_many_cells(name: str, number: int, row: list[str], width: int) -> DataE
 
 
 def _occurrences(content: bytes, byte: bytes, offset: int) -> int:
-    """Count a byte, in pieces that stay in the processor's cache: bytes.count is 4 times slower."""
+    """Count a byte, in pieces that stay in the processor's cache, quicker than bytes.count."""
     every, piece = np.frombuffer(content, np.uint8, offset=offset), 1 << 18
     starts = range(0, len(every), piece)
     return sum(int(np.count_nonzero(every[at : at + piece] == byte[0])) for at in starts)

@@ -26,7 +26,7 @@ class Grid:
     @property
     def observed(self) -> np.ndarray:
         """Positions of the values that are not blank."""
-        return (self.values == self.values).nonzero()[0]
+        return (~np.isnan(self.values)).nonzero()[0]
 
     def label_at(self, position: int | np.integer) -> str:
         """Write the day of one value."""

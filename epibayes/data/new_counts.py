@@ -72,7 +72,7 @@ def _blank_first_total(grid: Grid, notes: Notes) -> None:
 def _difference(grid: Grid, name: str, notes: Notes) -> None:
     observed = grid.observed
     totals = grid.values[observed]
-    if (totals[1:] < totals[:-1]).any():
+    if (totals[1:] < totals[:-1]).any():  # both checks look for falls, and most series have none
         doubts.doubt_if_new(totals, name, notes)
         if "looks new" not in notes.doubts:
             _blank_dropouts(grid, notes)
