@@ -18,8 +18,11 @@ class Chart(NamedTuple):
         From the coordinates to the variables and the log of the Jacobian, all as tensors.
     forward : callable
         From the variables to the coordinates.
+    start : tuple of float
+        Coordinates near the posterior, for chains that no search has placed.
     """
 
     names: tuple[str, ...]
     backward: Callable[..., tuple[Sequence[Any], Any]]
     forward: Callable[..., Sequence[Any]]
+    start: tuple[float, ...]

@@ -34,6 +34,7 @@ class _Line:
         smooth = np.interp(day, counts.observed, counts.values[counts.observed]) + 0.5
         share = smooth / smooth.sum()
         self.slope = np.polyfit(day, np.log(smooth), 1, w=np.sqrt(share))[0]
+        self.level = share @ np.log(smooth)
         self._in_level = 1 - np.cumsum(share)[:-1]
         in_slope = -np.cumsum(share * (day - share @ day))[:-1]
         self._in_slope = in_slope / in_slope.sum()
@@ -80,7 +81,9 @@ def chart(parameters: Mapping[str, Parameter], counts: Counts, people: Any) -> C
     """
     if not all(_is_open(name, parameters[name]) for name in _NAMES):
         return None
-    line, probit, unit = _Line(counts), Probit(), as_data(parameters["gamma"].typical)
+    line, probit = _Line(counts), Probit()
+    typical = {name: parameters[name].typical for name in _NAMES}
+    unit = as_data(typical["gamma"])
 
     def backward(*coordinates: Any) -> tuple[list[Any], Any]:
         log_product, log_depletion, level, unrecovered, growth = coordinates
@@ -108,7 +111,9 @@ def chart(parameters: Mapping[str, Parameter], counts: Counts, people: Any) -> C
             (mean_b - leaving) / unit,
         ]
 
-    return Chart(_NAMES, backward, forward)
+    log_depletion = np.log(typical["rho"] / typical["phi"]) - np.log(people.get_value())
+    start = (0.0, float(log_depletion), line.level, 1.0, line.slope / typical["gamma"])
+    return Chart(_NAMES, backward, forward, start)
 
 
 def _is_open(name: str, parameter: Parameter) -> bool:

@@ -51,7 +51,7 @@ class Space:
             jitter_rvs=set(),
             return_transformed=True,
         )
-        values = evaluate(self._onto_chart(initial), rng=np.random.default_rng(0))
+        values = evaluate(initial, rng=np.random.default_rng(0))
         self.shapes = [np.shape(value) for value in values]
         self.initial_point = self._join(values)
         ends = np.cumsum([0, *(np.size(value) for value in values)])
@@ -70,15 +70,8 @@ class Space:
             charted, log_jacobian = chart.backward(*(self._values[rv] for rv in self._charted))
             self._values.update(zip(self._charted, charted, strict=True))
             self._chart_terms = [log_jacobian]
+            self.initial_point[[self.slices[name].start for name in chart.names]] = chart.start
         self._densities: dict[bool, CDensity] = {}
-
-    def _onto_chart(self, graphs: list[Any]) -> list[Any]:
-        """Replace the chart's variables, among a graph for each variable, by its coordinates."""
-        by_variable = dict(zip(self.variables, graphs, strict=True))
-        if self._chart:
-            coordinates = self._chart.forward(*(by_variable[rv] for rv in self._charted))
-            by_variable.update(zip(self._charted, coordinates, strict=True))
-        return list(by_variable.values())
 
     @staticmethod
     def _join(values: list[Any]) -> np.ndarray:
@@ -114,11 +107,13 @@ class Space:
 
     @functools.cached_property
     def _forward(self) -> list[Any]:
-        transformed = [
-            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+        coordinates = {
+            rv: rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in self._transforms.items()
-        ]
-        return self._onto_chart(transformed)
+        }
+        if self._chart:
+            coordinates.update(zip(self._charted, self._chart.forward(*self._charted), strict=True))
+        return list(coordinates.values())
 
     def to_natural(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Turn rows of positions into rows of each variable on its own scale."""

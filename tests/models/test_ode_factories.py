@@ -74,6 +74,10 @@ def test_the_coordinates_of_sirh_leave_its_posterior_as_the_paper_writes_it(nyc,
     assert gap(rho=3.0, gamma=0.08, phi=2e-4, S0=0.3, I0=0.4) == pytest.approx(first, abs=1e-2)
 
 
+def test_sirh_needs_no_search_to_find_the_posterior(nyc):
+    assert_matches(eb.fit(nyc, seed=1, searches=0).summary(), NYC)
+
+
 def test_sirh_mixes_when_counts_are_large_and_a_third_are_infectious(nyc_fit):
     truth = {"rho": 4.0, "gamma": 0.1, "phi": 0.03, "S0": 0.5, "I0": 0.3}
     mean = 8.5e6 * 0.003 * sirh_in_scipy(**truth)
