@@ -118,12 +118,11 @@ def test_a_known_policy_effect_is_recovered_from_regions(tmp_path):
     effects = [-0.5, -0.7, -0.6, -0.6]
     counts, options = simulated_regions(0, effects)
     model = eb.models.renewal(counts, by="region", weekday_effects=False, **options)
-    fit = eb.load(eb.fit(model, **DEFAULTS).save(tmp_path / "fit.nc"))
-    overall, each = fit.summary("effect").iloc[0], fit.summary("regional_effect")
-    assert overall["q2.5"] < -0.6 < overall["q97.5"]
-    # The interval ends below -0.3, to within the Monte Carlo error of so thin a tail.
-    error = np.sqrt(0.025 * 0.975 / overall["ess_tail"])
-    assert (fit.posterior["effect"] > -0.3).mean() < 0.025 + 3 * error
+    fit = eb.load(eb.fit(model, **QUICK).save(tmp_path / "fit.nc"))
+    # The interval ends near -0.325, and it takes this many draws to tell that from -0.3.
+    overall = eb.fit(model, draws=6000, **DEFAULTS).summary("effect").iloc[0]
+    each = fit.summary("regional_effect")
+    assert overall["q2.5"] < -0.6 < overall["q97.5"] < -0.3
     assert (abs(each["mean"] - effects) < 3 * each["sd"]).all()
     assert fit.project(3)["R"].dims == ("chain", "draw", "region", "date")
     assert eb.policy_effects(fit).table["region"].tolist() == list(counts)
