@@ -68,8 +68,8 @@ def _series(
     series = pd.Series(grid.values, index=_index(grid), name=shape.name, copy=False)
     series.attrs["notes"] = [*shared.sentences, *own.sentences, summary(grid, shape.name)]
     series.attrs["doubts"] = [*shared.doubts.values(), *own.doubts.values()]
-    pooled = (grid.spans > 1).nonzero()[0]
-    if len(pooled) and len(totals := pooled[~np.isnan(grid.values[pooled])]):
+    totals = ((grid.spans > 1) & ~np.isnan(grid.values)).nonzero()[0]
+    if len(totals):
         series.attrs["spans"] = {grid.label_at(at): int(grid.spans[at]) for at in totals}
     return series
 

@@ -82,9 +82,10 @@ class Timeline:
                 raise not_a_date(self.place(row), self.cells.text_at(row))
             raise DataError(f"{self._cite(row)} is not a whole day or week number.")
         whole = days.astype(np.int64)
+        first = whole.min()
         if (whole[1:] > whole[:-1]).all():
             distinct, positions = whole, np.arange(len(whole))
-        elif whole.max() - (first := whole.min()) > 20 * len(whole) + 1000:
+        elif whole.max() - first > 20 * len(whole) + 1000:
             distinct, positions = np.unique(whole, return_inverse=True)
         else:  # counting is linear, where sorting is not
             seen = np.bincount(whole - first) > 0

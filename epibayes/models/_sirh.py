@@ -82,9 +82,9 @@ def sirh(
         current_i="share infectious on the last date",
     )
     with start_model(blueprint) as model:
-        people = pm.Data("population", size)
-        value = sirh_coordinates.declare_sheared(parameters, series, people)
-        blueprint.chart = sirh_coordinates.chart(parameters, series, people)
+        people, line = pm.Data("population", size), sirh_coordinates.Line(series)
+        value = sirh_coordinates.declare_sheared(parameters, line, people)
+        blueprint.chart = sirh_coordinates.chart(parameters, line, people)
         s, i = value["S0"], value["I0"]
         ode = Ode(SIRH, value, {"S": people * s, "I": people * i}, people, solver=solver)
         path = ode.solve(as_data(np.arange(len(series), dtype=float)))

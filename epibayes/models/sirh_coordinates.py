@@ -26,7 +26,7 @@ from epibayes.models.probit import Probit
 _NAMES = ("gamma", "phi", "I0", "S0", "rho")
 
 
-class _Line:
+class Line:
     """A weighted line through the log counts, and how each day's growth bears on it."""
 
     def __init__(self, counts: Counts) -> None:
@@ -52,14 +52,11 @@ class _Line:
         return b0 * self._left(self._in_level, depletion) - leaving * as_data(self._in_level.sum())
 
 
-def declare_sheared(
-    parameters: Mapping[str, Parameter], counts: Counts, people: Any
-) -> dict[str, Any]:
+def declare_sheared(parameters: Mapping[str, Parameter], line: Line, people: Any) -> dict[str, Any]:
     """Declare the parameters, with the level in place of I0 and the growth rate in place of rho.
 
     These transforms serve any prior, and ``pm.sample``. With large counts they leave a thin curve.
     """
-    line = _Line(counts)
     gamma, phi = (declare(name, parameters[name]) for name in ("gamma", "phi"))
     leaving, depletion = (1 + phi) * gamma, as_data(parameters["rho"].typical) / (people * phi)
     # The mean of b is slope + leaving, bent so that it stays positive while counts fall.
@@ -72,7 +69,7 @@ def declare_sheared(
     return {"rho": rho, "gamma": gamma, "phi": phi, "S0": s, "I0": i}
 
 
-def chart(parameters: Mapping[str, Parameter], counts: Counts, people: Any) -> Chart | None:
+def chart(parameters: Mapping[str, Parameter], line: Line, people: Any) -> Chart | None:
     """Return a chart of the four numbers that the counts see, and of S0 + I0, which they do not.
 
     The mean of b and `leaving` enter by their difference, which is the growth rate, and the log of
@@ -81,9 +78,8 @@ def chart(parameters: Mapping[str, Parameter], counts: Counts, people: Any) -> C
     """
     if not all(_is_open(name, parameters[name]) for name in _NAMES):
         return None
-    line, probit = _Line(counts), Probit()
-    typical = {name: parameters[name].typical for name in _NAMES}
-    unit = as_data(typical["gamma"])
+    typical = {name: parameters[name].typical for name in ("rho", "gamma", "phi")}
+    probit, unit = Probit(), as_data(typical["gamma"])
 
     def backward(*coordinates: Any) -> tuple[list[Any], Any]:
         log_product, log_depletion, level, unrecovered, growth = coordinates

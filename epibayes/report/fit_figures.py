@@ -167,9 +167,9 @@ def _split(title: str, values: dict[str, xr.DataArray]) -> Iterator[tuple[str, d
 
 def draw_context(axes: Any, series: pd.Series, blueprint: Blueprint) -> None:
     """Draw a series that is no part of the model. Each value holds until the next."""
-    dates = blueprint.counts.dates
-    held = series.dropna().sort_index().reindex(dates, method="ffill")
-    axes.plot(dates, held.where(dates <= series.dropna().index.max()), drawstyle="steps-post")
+    dates, known = blueprint.counts.dates, series.dropna().sort_index()
+    held = known.reindex(dates, method="ffill").where(dates <= known.index[-1])
+    axes.plot(dates, held, drawstyle="steps-post")
     _mark(axes, blueprint.marks)
     ends = axes.convert_xunits(dates[[0, -1]])  # so that it lines up with the counts
     axes.update_datalim([(end, 0) for end in ends], updatey=False)

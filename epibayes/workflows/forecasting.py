@@ -180,9 +180,8 @@ def write_report(forecasts: pd.DataFrame, counts: Any, path: StrPath) -> Path:
     about = forecasts.attrs
     regions = on_grids(counts, weekly=about["model"] == POOLED)
     pictures = []
-    for name in (
-        forecasts.groupby("location")["q0.5"].sum().nlargest(region_figures.MOST_PANELS).index
-    ):
+    sizes = forecasts.groupby("location")["q0.5"].sum()
+    for name in sizes.nlargest(region_figures.MOST_PANELS).index:
         ahead = forecasts[forecasts["location"] == name].set_index("target_end_date")
         recent = regions[name].iloc[-max(16, 3 * len(ahead)) :].to_frame("observed")
         pictures.append(region_figures.panel(name, {"counts": recent, "forecast": ahead}, "counts"))

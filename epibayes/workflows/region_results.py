@@ -99,7 +99,7 @@ class RegionFits:
             *(f"{name}: {found.text} {found.remedy}" for name, found in doubted.items()),
         ]
 
-    def write_index(self, path: Path, model: str) -> None:
+    def _write_index(self, path: Path, model: str) -> None:
         """Write the page that leads to each region's report, beside the regions' folders."""
         words = self._in_words().reset_index()
         links = [Link(name, f"{self.folders[name].name}/report.html") for name in words["region"]]

@@ -122,7 +122,7 @@ def fit_regions(
     )
     if result.index is not None:
         write_table(result.index.with_name("regions.csv"), result.table)
-        result.write_index(result.index, region_tasks.model_name(model))
+        result._write_index(result.index, region_tasks.model_name(model))
     said = list(dict.fromkeys(text for r in done.results.values() for text in r["warnings"]))[:5]
     if done.failures:
         said.append(
