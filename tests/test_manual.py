@@ -6,6 +6,7 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK = ("README", "architecture")
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -17,7 +18,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else [pytest.mark.slow])
+        pytest.param(page, id=page.stem, marks=[] if page.stem in QUICK else [pytest.mark.slow])
         for page in PAGES
         if examples(page)
     ],

@@ -33,6 +33,35 @@ def test_fit_writes_its_outputs(run_cli, tmp_path):
     assert forecast["mean"].tolist() == pytest.approx(again.values)
 
 
+@pytest.fixture
+def two_towns(tmp_path):
+    cases = eb.example("nyc_cases")[20:48].astype(int)
+    towns = pd.concat({"Ash": cases, "Elm": cases // 10}, names=["town"])
+    towns.rename("cases").to_csv(tmp_path / "towns.csv")
+    return towns
+
+
+def test_fit_by_region_writes_an_index_and_a_folder_each(run_cli, tmp_path, two_towns):
+    arguments = "fit poisson-sir towns.csv --by town --population 1e7 --forecast 2 --out o"
+    code, out, err = run_cli(*arguments.split(), "--workers", 1, "--seed", 1, "--draws", 200)
+    assert (code, out) == (0, "o/index.html\n")
+    assert "2 regions" in err
+    table = pd.read_csv(tmp_path / "o/regions.csv", index_col="region")
+    assert table.loc["Ash", "forecast"] / table.loc["Elm", "forecast"] == pytest.approx(10, rel=0.2)
+    counts = eb.load(tmp_path / "o/Elm/posterior.nc").blueprint.counts
+    assert counts.values.tolist() == two_towns["Elm"].tolist()
+
+
+def test_compare_writes_the_comparison(run_cli, tmp_path):
+    code, out, err = run_cli("compare", "ode-sir", "boarding_school", "--seed", 1, "--out", "o")
+    assert (code, out) == (0, "o/report.html\n")
+    assert "nuts and metropolis agree" in err
+    table = pd.read_csv(tmp_path / "o/comparison.csv", index_col="sampler")
+    assert table["converged"].to_dict() == {"nuts": True, "metropolis": True}
+    assert_matches(pd.read_csv(tmp_path / "o/summary.csv", index_col=0), {"beta": (1.735, 0.053)})
+    assert "The samplers compared" in (tmp_path / "o/report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from support import ROOT
 
 import epibayes as eb
 from epibayes import compat
@@ -40,7 +41,7 @@ def test_arviz_opens_it(school_fit, saved):
 
 
 def test_format_1_still_opens():
-    loaded = eb.load(Path(__file__).with_name("format_1.nc"))
+    loaded = eb.load(ROOT / "tests/released/format_1/compartmental.nc")
     options = loaded.blueprint.options
     assert options["compartments"] == SIR
     assert options["priors"] == {"beta": eb.Prior("LogNormal", 0, 1), "gamma": 0.5}

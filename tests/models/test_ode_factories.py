@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 from scipy.integrate import solve_ivp
 from support import assert_converged, assert_matches
 
@@ -139,6 +139,43 @@ def test_each_noise_on_a_state_with_a_blank(noise, fixed, expected):
     np.testing.assert_allclose(log_likelihood(model, beta=1.7), wanted, rtol=1e-4)
 
 
+def test_incidence_counts_a_share_of_each_days_infections():
+    counts = eb.example("boarding_school") // 10
+    model = eb.models.ode_sir(counts, population=763, observe="incidence")
+    mean = -0.3 * np.diff(sir_in_scipy(np.arange(15))[0])
+    found = log_likelihood(model, beta=1.7, gamma=0.5, phi=4.0, reporting=0.3)
+    np.testing.assert_allclose(found, stats.nbinom(4, 4 / (4 + mean)).logpmf(counts), rtol=1e-4)
+
+
+def test_incidence_is_fitted_and_forecast():
+    mean = -0.6 * np.diff(sir_in_scipy(np.arange(17))[0])
+    counts = np.random.default_rng(0).poisson(mean[:14])
+    model = eb.models.ode_sir(counts, population=763, observe="incidence", priors={"gamma": 0.5})
+    result = eb.fit(model, seed=1)
+    summary = result.summary(["beta", "reporting"])
+    assert (abs(summary["mean"] - [1.7, 0.6]) < 3 * summary["sd"]).all()
+    lower, upper = result.forecast(2).quantile([0.025, 0.975], ("chain", "draw")).values
+    assert ((lower <= mean[14:]) & (mean[14:] <= upper)).all()
+
+
+@pytest.mark.parametrize("noise", ["binomial", "negative_binomial"])
+def test_the_other_noises_of_sirh(noise):
+    admissions = eb.example("nyc_admissions")[:15].to_numpy()
+    model = eb.models.sirh(admissions, population=8.5e6, noise=noise)
+    values = {"rho": 5.0, "gamma": 0.11, "phi": 0.02, "S0": 0.9, "I0": 7e-5}
+    people, chance = 8.5e6 * sirh_in_scipy(**values), 0.02 * 0.11
+    if noise == "binomial":  # of a fractional number of people
+        ways = -np.log(people + 1) - special.betaln(people - admissions + 1, admissions + 1)
+        wanted = ways + admissions * np.log(chance) + (people - admissions) * np.log1p(-chance)
+    else:
+        values["k"] = 4.0
+        wanted = stats.nbinom(4, 4 / (4 + people * chance)).logpmf(admissions)
+    np.testing.assert_allclose(log_likelihood(model, **values), wanted, rtol=1e-4)
+    result = eb.fit(model, seed=1, chains=2, draws=300, searches=4)
+    assert result.summary()["r_hat"].max() < 1.1
+    assert result.diagnose().level_of("model") != "fail"
+
+
 def test_binomial_noise_is_the_binomial_at_whole_numbers_of_people():
     distribution = binomial(0.3).distribution(pm.math.constant([3.0, 30.0, 0.6]))
     found = evaluate([pm.logp(distribution, [4, 25, 3])])[0]
@@ -180,9 +217,12 @@ def pymc_by_itself(model, draws):
     return groups["posterior"]
 
 
-@pytest.mark.slow
-def test_pymc_samples_and_predicts_with_no_help_from_us(school, nyc):
+def test_pymc_samples_and_predicts_with_no_help_from_us(school):
     assert pymc_by_itself(school, 300)["beta"].mean() == pytest.approx(1.735, abs=0.03)
+
+
+@pytest.mark.slow
+def test_pymc_does_so_with_sirh_and_with_flows_of_ones_own(nyc):
     assert pymc_by_itself(nyc, 300)["rho"].mean() == pytest.approx(4.99, abs=0.5)
     own = own_sir(eb.example("boarding_school"), observe="I", priors={"gamma": 0.54})
     assert pymc_by_itself(own, 300)["beta"].mean() == pytest.approx(1.735, abs=0.05)

@@ -177,7 +177,6 @@ def test_real_outbreaks_converge_at_the_defaults(build, doubts):
         assert doubt in finding.text
 
 
-@pytest.mark.slow
 def test_pymcs_own_samplers_take_the_model():
     priors = {"initial_R": "LogNormal(0, 0.2)", "walk_sd": "HalfNormal(0.1)"}
     model = eb.models.renewal(noisy(np.random.default_rng(0), np.full(21, 80)), priors=priors)
