@@ -2,7 +2,7 @@
 
 import epibayes as eb
 from benchmarks._common import REAL_DATA, row, seconds
-from epibayes.workflows.study_files import load_study
+from epibayes.workflows.studies.files import load_study
 
 
 def run() -> list[dict]:

@@ -59,7 +59,7 @@ def command(
     """
     if dates and (origins or more["every"]):
         raise click.UsageError("--origin names the dates, so leave out --origins and --every.")
-    from epibayes.workflows.backtests import backtest
+    from epibayes.workflows.forecasts.backtests import backtest
 
     more.update(origins=dates or origins, others=others or None, seed=settings.pop("seed", None))
     say(backtest(data, fit_options=settings, **more))

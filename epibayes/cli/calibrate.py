@@ -43,7 +43,7 @@ def command(
     from epibayes.data.reading import read_counts
     from epibayes.workflows.calibration import calibrate
     from epibayes.workflows.outputs import check_folder, write_table
-    from epibayes.workflows.study_files import load_study
+    from epibayes.workflows.studies.files import load_study
 
     if data is None:
         study = load_study(model, reading=reading)

@@ -10,7 +10,7 @@ import click
 def executor_options(function: Callable[..., Any]) -> Callable[..., Any]:
     """Add --scheduler and --workers to a command, which receives ``executor`` and ``workers``.
 
-    Both are None unless given, and are ready for `epibayes.workflows.tasks.run_tasks`. The
+    Both are None unless given, and are ready for any workflow that runs tasks. The
     connection to a scheduler lasts as long as the command.
     """
 
@@ -31,7 +31,7 @@ def executor_options(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments, executor=None, **keywords)
         if keywords["workers"] is not None:
             raise click.UsageError("Give --scheduler or --workers: a cluster has its own workers.")
-        from epibayes.workflows.tasks import dask_executor
+        from epibayes.workflows.tasks.running import dask_executor
 
         with dask_executor(scheduler) as executor:
             return function(*arguments, executor=executor, **keywords)

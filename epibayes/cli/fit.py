@@ -54,7 +54,7 @@ def command(
     from epibayes.fitting import fit
     from epibayes.models.blueprint import factory_named
     from epibayes.workflows.outputs import check_folder, write_outputs
-    from epibayes.workflows.regions import fit_regions
+    from epibayes.workflows.regions.fits import fit_regions
 
     build, folder = factory_named(model), check_folder(out)
     if by is not None:

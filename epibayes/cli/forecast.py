@@ -75,8 +75,9 @@ def command(
 
     from epibayes.data.counts import label
     from epibayes.data.notes import counted
-    from epibayes.workflows import forecasting, hub
-    from epibayes.workflows.origins import read_named
+    from epibayes.workflows.forecasts import hub
+    from epibayes.workflows.forecasts import quantiles as forecasting
+    from epibayes.workflows.forecasts.origins import read_named
 
     regions = read_named(data, by, reading)
     if by is None:

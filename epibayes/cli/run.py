@@ -33,7 +33,7 @@ def command(study: str | None, show_file: bool, variant: str | None, **options: 
 
     The results go to results/STUDY unless --out says otherwise.
     """
-    from epibayes.workflows.study_files import builtin_studies, load_study
+    from epibayes.workflows.studies.files import builtin_studies, load_study
 
     if study is None:
         for name in builtin_studies():
@@ -41,7 +41,7 @@ def command(study: str | None, show_file: bool, variant: str | None, **options: 
     elif show_file:
         show(load_study(study).path.read_text(encoding="utf-8-sig").rstrip())
     else:
-        from epibayes.workflows.studies import run_study
+        from epibayes.workflows.studies.running import run_study
 
         report, result = run_study(study, variant=variant or None, **options)
         say(result)

@@ -44,12 +44,12 @@ def owned(ndim: int, dtype: Any = types.float64) -> Any:
 
 @functools.cache
 def sources(module_name: str) -> tuple[str, ...]:
-    """Return the text of a module and of those whose compiled helpers it imports."""
+    """Return the name and text of a module, and of those whose compiled helpers it imports."""
     module = sys.modules[module_name]
     others = {item.__module__ for item in vars(module).values() if is_jitted(item)} - {module_name}
     others |= {__name__} - {module_name}
     own = Path(inspect.getfile(module)).read_text(encoding="utf-8")
-    return (own, *(text for other in sorted(others) for text in sources(other)))
+    return (module_name, own, *(text for other in sorted(others) for text in sources(other)))
 
 
 class Kernel:

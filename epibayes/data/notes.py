@@ -32,7 +32,7 @@ class Notes:
 def warn(sentence: str) -> None:
     """Raise an `EpibayesWarning` that points at the first caller outside this folder."""
     frame, level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+    while frame and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
         frame, level = frame.f_back, level + 1
     warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)
 

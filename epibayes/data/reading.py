@@ -7,11 +7,10 @@ from typing import Any, overload
 
 import pandas as pd
 
-from epibayes.data.dates import parse_dates
-from epibayes.data.loading import example_or, load_table, read_table
 from epibayes.data.notes import Notes, counted, quoted, warn
-from epibayes.data.options import Options
-from epibayes.data.regions import (
+from epibayes.data.reader.dates.parsing import parse_dates
+from epibayes.data.reader.options import Options
+from epibayes.data.reader.series.by_region import (
     Outcome,
     Regions,
     gather,
@@ -19,6 +18,7 @@ from epibayes.data.regions import (
     read_each,
     side_by_side,
 )
+from epibayes.data.reader.table.loading import example_or, load_table, read_table
 from epibayes.errors import DataError, OptionError
 
 __all__ = ["parse_dates", "read_counts", "read_regions", "read_table", "read_vintages"]

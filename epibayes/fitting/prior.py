@@ -12,7 +12,7 @@ from epibayes.errors import OptionError
 from epibayes.fitting.recording import for_each_draw, labelled
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of
-from epibayes.models.shear import unsheared
+from epibayes.models.transforms.shear import unsheared
 from epibayes.report import fit_figures, panels
 from epibayes.report.page import Picture
 from epibayes.samplers.space import draw_prior

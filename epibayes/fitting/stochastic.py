@@ -11,12 +11,12 @@ import numpy as np
 import pymc as pm
 
 from epibayes.data.notes import counted
-from epibayes.dynamics.particle_filter import new_seeds
-from epibayes.dynamics.swarm import name_paths
+from epibayes.dynamics.particles.particle_filter import new_seeds
+from epibayes.dynamics.particles.system import name_paths
 from epibayes.errors import EpibayesWarning, OptionError, SamplingError, check_choice, check_whole
 from epibayes.fitting.recording import labelled
 from epibayes.fitting.sampling import Sampled
-from epibayes.models.chain_parts import by_draw, parameters_by_label, value_rows
+from epibayes.models.components.chain import by_draw, parameters_by_label, value_rows
 from epibayes.progress import progress_bar
 from epibayes.samplers import if2
 from epibayes.samplers.chain import Chain, plan_sweep, run_chains
@@ -143,8 +143,10 @@ def _find_start(density: EstimatedDensity, searches: int, rng: np.random.Generat
         free = {n: item for n, item in parameters_by_label(space.model).items() if item.is_free}
         bounds = {name: item.support for name, item in free.items()}
         steps = {name: 2 * if2.default_walk_sd(process, name) for name in free}
-        climb = if2.Climb(bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1)
-        trace, _ = if2.iterate(process, space.values_at(best), climb, rng)
+        search_settings = if2.SearchSettings(
+            bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1
+        )
+        trace, _ = if2.iterate(process, space.values_at(best), search_settings, rng)
         reached = space.position_of(trace[-1])
         best = reached if density.estimate(reached) > max(heights) else best
     if not np.isfinite(density(best)):
@@ -177,7 +179,7 @@ def _hidden_paths(chain: _RecordingChain, positions: np.ndarray) -> np.ndarray:
     paths, done = [], 0
     for (seed, _), repeats in itertools.groupby(chain.kept[-len(positions) :]):
         count = len(list(repeats))
-        swarm = chain.density.filter_at(positions[done], seed, history=True)
-        paths.append(swarm.paths(chain.rng.integers(swarm.size, size=count)))
+        system = chain.density.filter_at(positions[done], seed, history=True)
+        paths.append(system.paths(chain.rng.integers(system.size, size=count)))
         done += count
     return np.concatenate(paths)

@@ -1,27 +1,6 @@
 """Model factories. Each takes counts and keywords, and returns a ``pymc.Model``."""
 
-from typing import Any
+import lazy_loader as _lazy
 
-from epibayes import lazy
-
-__all__ = [
-    "compartmental",
-    "death_deconvolution",
-    "delayed_deaths_sir",
-    "ode_sir",
-    "poisson_sir",
-    "pooled_trend",
-    "renewal",
-    "seapird",
-    "seireir",
-    "sirh",
-]
-
-
-def __getattr__(name: str) -> Any:
-    # The files' names begin with an underscore so that a factory does not hide its own module.
-    return lazy.resolve(__name__, {factory: f"_{factory}" for factory in __all__}, name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# __init__.pyi lists them. Their modules begin with an underscore, so as not to hide the factories.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

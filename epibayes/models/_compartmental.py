@@ -14,8 +14,8 @@ from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import DATE, factory
-from epibayes.models.flow_model import check_substeps, flow_model, times_of
-from epibayes.models.ode_parts import refuse_totals
+from epibayes.models.components.flows import check_substeps, flow_model, times_of
+from epibayes.models.components.ode_paths import refuse_totals
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors, as_prior
 

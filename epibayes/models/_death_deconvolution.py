@@ -15,13 +15,15 @@ from scipy import linalg
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts, label
 from epibayes.data.notes import listed
+from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.dynamics.band import Band, convolution, picking
 from epibayes.dynamics.delays import as_delay, trimmed
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
-from epibayes.models import observation, reproduction
+from epibayes.models import observation
 from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
-from epibayes.models.delay_parts import (
+from epibayes.models.components import rt_summaries as reproduction
+from epibayes.models.components.delays import (
     DISPERSION,
     INFECTION_TO_DEATH,
     delay_note,
@@ -29,7 +31,6 @@ from epibayes.models.delay_parts import (
     unseen_days,
 )
 from epibayes.models.parameters import declare, with_priors
-from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.models.priors import Priors
 
 # A day's infections count as unseen until this share of their deaths has had time to occur.

@@ -9,11 +9,11 @@ import pymc as pm
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts, as_counts, label
 from epibayes.dynamics.compartments import SIR
-from epibayes.dynamics.ode import Ode
+from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError, OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
-from epibayes.models.ode_parts import add_peak, add_states
+from epibayes.models.components.ode_paths import add_peak, add_states
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors, as_prior
 

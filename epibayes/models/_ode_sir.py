@@ -6,11 +6,16 @@ import pymc as pm
 
 from epibayes.data.counts import as_counts
 from epibayes.dynamics.compartments import SIR
-from epibayes.dynamics.ode import Ode
+from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, factory, start_model
-from epibayes.models.ode_parts import add_peak, add_states, refuse_totals, solve_by_interval
+from epibayes.models.components.ode_paths import (
+    add_peak,
+    add_states,
+    refuse_totals,
+    solve_by_interval,
+)
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors
 

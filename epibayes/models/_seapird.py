@@ -12,7 +12,7 @@ from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import factory
-from epibayes.models.flow_model import check_substeps, flow_model, rate_near, times_of
+from epibayes.models.components.flows import check_substeps, flow_model, rate_near, times_of
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors
 

@@ -15,8 +15,8 @@ import xarray as xr
 from epibayes import models
 from epibayes.data.counts import Counts
 from epibayes.errors import OptionError, check_choice
-from epibayes.models.chart import Chart
 from epibayes.models.parameters import Parameter
+from epibayes.models.transforms.joint import JointCoordinates
 
 DATE = "date"
 
@@ -103,7 +103,7 @@ class Blueprint:
         What ``sampler="paper"`` means.
     nuts : dict
         Defaults for NUTS: ``draws``, ``tune``, ``target_accept``, ``low_rank``.
-    chart : Chart, optional
+    chart : JointCoordinates, optional
         Joint coordinates for NUTS and adaptive Metropolis.
     notes : list of str
         What the reader should know about the model.
@@ -145,7 +145,7 @@ class Blueprint:
     curves: list[Curve] = field(default_factory=list)
     paper: PaperSampler | str | None = None
     nuts: dict[str, Any] = field(default_factory=dict)
-    chart: Chart | None = None
+    chart: JointCoordinates | None = None
     notes: list[str] = field(default_factory=list)
     cautions: list[tuple[str, str]] = field(default_factory=list)
     project: Projector | None = None
@@ -175,7 +175,7 @@ SAVEABLE: dict[str, Any] = {}
 def factory_named(name: str) -> Callable[..., pm.Model]:
     """Return a factory of the package's or of the user's own; hyphens count as underscores."""
     name = name.replace("-", "_") if isinstance(name, str) else name
-    check_choice("model", name, dict.fromkeys((*models.__all__, *FACTORIES)))
+    check_choice("model", name, dict.fromkeys((*dir(models), *FACTORIES)))
     return FACTORIES.get(name) or getattr(models, name)
 
 

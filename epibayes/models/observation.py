@@ -18,7 +18,7 @@ from epibayes.models.priors import Prior
 NOISES = ("poisson", "negative_binomial", "binomial", "normal")
 
 # The same as an Exponential(5) prior on its inverse.
-DISPERSION = Parameter(
+DISPERSION: Parameter = Parameter(
     "negative binomial dispersion k: the variance is m + m²/k", Prior("InverseGamma", 1, 5)
 )
 

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from epibayes.compiling.graphs import as_data
 from epibayes.errors import OptionError, check_choice
 from epibayes.models.priors import FAMILIES, Prior, Priors, as_prior
-from epibayes.models.probit import Probit
-from epibayes.models.shear import sheared
+from epibayes.models.transforms.probit import Probit
+from epibayes.models.transforms.shear import sheared
 
 
 @dataclass(frozen=True)

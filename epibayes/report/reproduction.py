@@ -11,10 +11,15 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from epibayes.data.policies import start_positions
 from epibayes.dynamics.delays import Delay
 from epibayes.models.blueprint import Blueprint
-from epibayes.models.policies import start_positions
-from epibayes.models.reproduction import LEVELS, REGION, before_and_after, effects_as_text
+from epibayes.models.components.rt_summaries import (
+    LEVELS,
+    REGION,
+    before_and_after,
+    effects_as_text,
+)
 from epibayes.report import panels
 from epibayes.report.page import Picture, Section, Table
 from epibayes.report.panels import COLOURS

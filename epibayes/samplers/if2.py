@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from epibayes.dynamics.particle_filter import new_seeds, score
+from epibayes.dynamics.particles.particle_filter import new_seeds, score
+from epibayes.dynamics.particles.system import ParticleSystem, Walk
 from epibayes.dynamics.process import Process
-from epibayes.dynamics.swarm import Swarm, Walk
 
 # `cooling` is what remains of a step after this many passes, as in pomp.
 COOLING_PASSES = 50
@@ -22,7 +22,7 @@ INITIAL_VALUE_SD = 0.1
 
 
 @dataclass(frozen=True)
-class Climb:
+class SearchSettings:
     """The settings of one search.
 
     Attributes
@@ -49,42 +49,42 @@ def default_walk_sd(process: Process, label: str) -> float:
 
 
 def iterate(
-    process: Process, start: np.ndarray, climb: Climb, rng: np.random.Generator
+    process: Process, start: np.ndarray, settings: SearchSettings, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the values at the start and after each pass, and each pass's log-likelihood.
 
     That likelihood is of the perturbed model, so it shows progress but scores nothing.
     """
-    layout, length, names = process.layout(), len(process.counts), list(climb.bounds)
+    layout, length, names = process.layout(), len(process.counts), list(settings.bounds)
     slots = np.array([process.labels.index(name) for name in names], dtype=np.int64)
-    bounds = np.array(list(climb.bounds.values()), dtype=float).reshape(-1, 2)
+    bounds = np.array(list(settings.bounds.values()), dtype=float).reshape(-1, 2)
     sd = np.outer(
-        climb.cooling ** (np.arange(length) / (length * COOLING_PASSES)),
-        [climb.walk_sd[name] for name in names],
+        settings.cooling ** (np.arange(length) / (length * COOLING_PASSES)),
+        [settings.walk_sd[name] for name in names],
     )
     sd[1:, np.isin(names, process.initial_labels)] = 0
 
-    trace = np.tile(start.astype(float), (climb.iterations + 1, 1))
-    log_likelihoods = np.full(climb.iterations + 1, np.nan)
+    trace = np.tile(start.astype(float), (settings.iterations + 1, 1))
+    log_likelihoods = np.full(settings.iterations + 1, np.nan)
     coordinates = _unbounded(start[slots], bounds)[:, None]
-    for done in range(climb.iterations):
-        walk = Walk(slots, bounds, coordinates, sd * climb.cooling ** (done / COOLING_PASSES))
-        swarm = Swarm(process, start, climb.particles, rng, walk=walk, layout=layout)
-        swarm.advance()
-        coordinates = swarm.survivors[len(process.rows) + 1 :]
+    for done in range(settings.iterations):
+        walk = Walk(slots, bounds, coordinates, sd * settings.cooling ** (done / COOLING_PASSES))
+        system = ParticleSystem(process, start, settings.particles, rng, walk=walk, layout=layout)
+        system.advance()
+        coordinates = system.survivors[len(process.rows) + 1 :]
         trace[done + 1, slots] = _bounded(coordinates.mean(axis=1), bounds)
-        log_likelihoods[done + 1] = swarm.log_likelihoods.sum()
+        log_likelihoods[done + 1] = system.log_likelihoods.sum()
     return trace, log_likelihoods
 
 
-def climb_and_score(
-    process: Process, start: np.ndarray, climb: Climb, replicates: int, seed: int
+def search_and_score(
+    process: Process, start: np.ndarray, settings: SearchSettings, replicates: int, seed: int
 ) -> dict[str, Any]:
     """Search from one start, and score both ends with plain filters. This is one task."""
     rng = np.random.default_rng(seed)
-    trace, log_likelihoods = iterate(process, start, climb, rng)
+    trace, log_likelihoods = iterate(process, start, settings, rng)
     first, last = (
-        score(process, values, climb.particles, new_seeds(rng, replicates))
+        score(process, values, settings.particles, new_seeds(rng, replicates))
         for values in (trace[0], trace[-1])
     )
     return {

@@ -26,7 +26,7 @@ class Mode:
 
 
 def find_modes(density: CDensity, starts: np.ndarray, rng: np.random.Generator) -> list[Mode]:
-    """Climb from each row of `starts`, and return the distinct modes, heaviest first."""
+    """SearchSettings from each row of `starts`, and return the distinct modes, heaviest first."""
     summits = sorted((_climb(density, start) for start in starts), key=lambda item: -item[1])
     modes: list[Mode] = []
     for position, height in summits:

@@ -15,9 +15,9 @@ from pymc.logprob.basic import transformed_conditional_logp
 
 from epibayes.compiling.c_density import C_TYPE
 from epibayes.compiling.interpreter import Program
-from epibayes.dynamics.swarm import Swarm
+from epibayes.dynamics.particles.system import ParticleSystem
 from epibayes.errors import OptionError, check_whole
-from epibayes.models.chain_parts import parameters_by_label, process_of, value_rows
+from epibayes.models.components.chain import parameters_by_label, process_of, value_rows
 from epibayes.samplers.metropolis import MetropolisHastings
 from epibayes.samplers.proposals import AdaptiveWalk
 from epibayes.samplers.space import Space
@@ -90,14 +90,14 @@ class EstimatedDensity:
         self._callback = C_TYPE(self._from_compiled_code)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
-    def filter_at(self, position: np.ndarray, seed: int, history: bool = False) -> Swarm:
+    def filter_at(self, position: np.ndarray, seed: int, history: bool = False) -> ParticleSystem:
         """Run the filter that a position and a seed stand for."""
         values, rng = self.space.values_at(position), np.random.default_rng(seed)
-        swarm = Swarm(
+        system = ParticleSystem(
             self.process, values, self.particles, rng, history=history, layout=self._layout
         )
-        swarm.advance()
-        return swarm
+        system.advance()
+        return system
 
     def __call__(self, position: np.ndarray) -> float:
         """Return an estimate for a chain to start with: one above zero, if a few tries give it."""

@@ -16,8 +16,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from epibayes.compiling.c_density import CDensity
 from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
-from epibayes.models.chart import Chart
-from epibayes.models.shear import unsheared
+from epibayes.models.transforms.joint import JointCoordinates
+from epibayes.models.transforms.shear import unsheared
 
 Draws = Mapping[str, np.ndarray]
 
@@ -31,12 +31,12 @@ class Space:
     natural : collection of str
         Variables to keep on their own scale. The others take PyMC's transforms, and the density
         takes the Jacobians of those.
-    chart : Chart, optional
+    chart : JointCoordinates, optional
         Joint coordinates, in place of the transforms of its variables.
     """
 
     def __init__(
-        self, model: pm.Model, natural: Collection[str] = (), chart: Chart | None = None
+        self, model: pm.Model, natural: Collection[str] = (), chart: JointCoordinates | None = None
     ) -> None:
         self.model, self.variables, self._chart = model, list(model.free_RVs), chart
         self._charted = [model[name] for name in chart.names] if chart else []

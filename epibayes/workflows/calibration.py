@@ -28,7 +28,7 @@ from epibayes.models.blueprint import blueprint_of, factory_named
 from epibayes.report import calibration_figures, panels
 from epibayes.report.page import Callout, Section, Table, fragment, write_page
 from epibayes.samplers.starts import MOST_PARAMETERS_TO_SEARCH
-from epibayes.workflows.tasks import run_tasks
+from epibayes.workflows.tasks.running import run_tasks
 
 RANKED_DRAWS = 99
 _BINS, _LEVEL, _MOST_REDRAWS = 10, 0.01, 100

@@ -6,10 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.errors import OptionError, check_choice
 from epibayes.fitting import Fit
-from epibayes.models.policies import choose_region, entry_for, read_policies, start_positions
-from epibayes.models.reproduction import REGION, before_and_after, by_region, effects_as_text
+from epibayes.models.components.rt_summaries import (
+    REGION,
+    before_and_after,
+    by_region,
+    effects_as_text,
+)
 from epibayes.report.page import Table, fragment
 from epibayes.report.reproduction import effects_figure
 from epibayes.text import terminal_text

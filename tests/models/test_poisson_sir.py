@@ -7,7 +7,7 @@ from support import assert_converged, real_data
 
 import epibayes as eb
 from epibayes.dynamics.compartments import SIR
-from epibayes.models.poisson_days import impute_recoveries
+from epibayes.models._poisson_sir.days import impute_recoveries
 
 US_CHANGES = ["2020-10-19", "2021-05-23", "2021-07-13", "2021-11-01"]
 

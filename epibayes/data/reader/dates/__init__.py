@@ -1,0 +1,1 @@
+"""What tells the time in a table, and the day of every row."""

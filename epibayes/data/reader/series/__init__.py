@@ -1,0 +1,1 @@
+"""A dated table to new counts for each region."""

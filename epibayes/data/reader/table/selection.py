@@ -1,0 +1,72 @@
+"""Choose rows by their labels, and split them into regions."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data.counts import label
+from epibayes.data.reader.table.cells import trim
+from epibayes.data.reader.table.text_table import Table
+from epibayes.errors import DataError, OptionError, unknown
+from epibayes.text import terminal_text
+
+
+def matching_rows(table: Table, filters: dict[str, list[Any]]) -> np.ndarray:
+    """Mark the rows that have one of the wanted values in every filtered column."""
+    chosen = np.ones(len(table), dtype=bool)
+    for name, values in filters.items():
+        cells = table.cells(name)
+        known = np.array([_comparable(text) for text in cells.texts], dtype=object)
+        wanted = np.zeros(len(known), dtype=bool)
+        for value in values:
+            matches = known == _comparable("" if value is None else label(value))
+            if isinstance(
+                value, numbers.Integral
+            ):  # the number 1 finds "01"; the text "1" does not
+                matches |= np.array([text.lstrip("0") == str(value) for text in known])
+            if not matches.any():
+                shown = sorted(terminal_text(text)[:60] for text in cells.texts[:20_000])
+                raise OptionError(f"{table.source}: {unknown(terminal_text(name), value, shown)}")
+            wanted |= matches
+        chosen &= wanted[cells.codes]
+    if not chosen.any():
+        raise DataError(f"{table.source} has no row that fits all of where={filters!r}.")
+    return chosen
+
+
+def _comparable(text: str) -> str:
+    """Ignore letter case, spaces, and the ".0" that a code gets on its way through pandas."""
+    text = " ".join(unicodedata.normalize("NFC", trim(text)).casefold().split())
+    return re.sub(r"^(\d+)\.0$", r"\1", text)
+
+
+def combine(codes: np.ndarray, more: np.ndarray) -> tuple[np.ndarray, int]:
+    """Number the distinct pairs of two columns of codes from 0, and count them."""
+    width = int(more.max()) + 1
+    pairs = codes.astype(np.int64) * width + more
+    if (int(codes.max()) + 1) * width > 4 * len(codes) + 10_000:
+        combined, distinct = pd.factorize(pairs)
+        return combined, len(distinct)
+    ranks = (np.bincount(pairs) > 0).cumsum()  # counting beats hashing while it fits
+    return ranks[pairs] - 1, int(ranks[-1])
+
+
+def groups(table: Table, names: list[str]) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """Yield the labels and the rows of each combination of values in some columns."""
+    if not names:
+        yield (), np.arange(len(table))
+        return
+    columns = [table.cells(name) for name in names]
+    codes, count = columns[0].codes, len(columns[0].distinct)
+    for cells in columns[1:]:
+        codes, count = combine(codes, cells.codes)
+    # NumPy's stable sort takes linear time on 16-bit integers.
+    order = np.argsort(codes.astype(np.uint16) if count <= 1 << 16 else codes, kind="stable")
+    sizes = np.bincount(codes)
+    for rows in np.split(order, sizes[sizes > 0].cumsum()[:-1]):
+        yield tuple(cells.texts[cells.codes[rows[0]]] for cells in columns), rows

@@ -1,0 +1,1 @@
+"""The differential equations of `Compartments`, and their solvers."""

@@ -1,0 +1,1 @@
+"""The binomial chain of `Compartments`, simulated and filtered."""

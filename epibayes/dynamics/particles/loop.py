@@ -1,0 +1,260 @@
+"""The compiled loop that moves, weighs and resamples particles. It serves every model.
+
+Each thread runs the same loop and takes tickets from a shared counter, one for each block and
+interval. Whoever finishes an interval's last block resamples, and opens the next interval. A
+block has its own random stream, so it does not matter who moves it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from epibayes.compiling.kernels import caller, inlined, kernel, owned
+from epibayes.dynamics.particles.binomial_chain import LAYOUT, SOUND, begin, new_scratch, step
+from epibayes.dynamics.particles.counting import log_densities
+from epibayes.dynamics.particles.vector_math import BLOCK, exp, normals, stage, uniforms
+from epibayes.dynamics.process import Layout
+
+
+class Particles(NamedTuple):
+    """The arrays of a particle system.
+
+    `rows` holds the particles at the end of interval i in its layer ``(i + 1) % depth``, before
+    resampling, and `parents` the survivors among them. The rows are the states, the flows, the
+    people to be counted, and then the coordinates of the parameters that walk.
+    """
+
+    rows: np.ndarray  # by layer, row and particle
+    parents: np.ndarray  # by layer and particle
+    values: np.ndarray  # by slot and particle; one column serves all
+    walking: np.ndarray  # the slots that walk
+    bounds: np.ndarray  # their lower and upper bounds
+    walk_sd: np.ndarray  # by interval and walking slot
+    weights: np.ndarray  # by particle, relative to the peak of its block
+    blocks: np.ndarray  # by block: the columns below
+    streams: np.ndarray  # by block, and one for resampling; a cache line each
+    outcomes: np.ndarray  # by interval: the columns below
+
+
+PEAK, TOTAL, SQUARES, BLOCK_FAULT, BLOCK_MOST = range(5)
+LOG_LIKELIHOOD, ESS, FAULT, MOST_PEOPLE = range(4)
+# The rows of `counters`
+_TICKETS, _FINISHED, _OPEN = range(3)
+_SPINS_BEFORE_YIELDING = 200
+
+_WHOLE = types.int64
+_PARTICLES = types.NamedTuple(
+    Particles(
+        rows=owned(3),
+        parents=owned(2, _WHOLE),
+        values=owned(2),
+        walking=owned(1, _WHOLE),
+        bounds=owned(2),
+        walk_sd=owned(2),
+        weights=owned(1),
+        blocks=owned(2),
+        streams=owned(2, types.uint64),
+        outcomes=owned(2),
+    ),
+    Particles,
+)
+_call_yield = caller(types.int32())
+
+
+@intrinsic
+def _fetch_and_add(typing: Any, array: Any, amount: Any) -> Any:
+    """Add to an array's first number as one indivisible act, and return what was there."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cell = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", cell, arguments[1], "seq_cst")
+
+    return _WHOLE(array, _WHOLE), generate
+
+
+@inlined
+def _span(particles: Particles, block: int) -> tuple[int, int]:
+    size, blocks = len(particles.weights), len(particles.blocks)
+    return block * size // blocks, (block + 1) * size // blocks
+
+
+@stage
+def _inherit(
+    particles: Particles,
+    interval: int,
+    block: int,
+    states: int,
+    own: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Copy a block's parents into the thread's own arrays."""
+    first, last = _span(particles, block)
+    layer, seen = interval % len(particles.rows), len(own) - len(particles.walking) - 1
+    parents = particles.parents[layer, first:last]
+    for row in range(len(own)):
+        source, target = particles.rows[layer, row], own[row]
+        if states <= row < seen:
+            for i in range(last - first):
+                target[i] = 0
+        else:
+            for i in range(last - first):
+                target[i] = source[np.uint64(parents[i])]
+    if particles.values.shape[1] > 1:
+        for slot in range(len(values)):
+            for i in range(last - first):
+                values[slot, i] = particles.values[slot, first + i]
+
+
+@stage
+def _walk(
+    particles: Particles,
+    interval: int,
+    own: np.ndarray,
+    values: np.ndarray,
+    count: int,
+    stream: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Perturb the parameters on the log or logit scale, and bring them back to their own."""
+    noise, walkers = work[3], len(particles.walking)
+    for j in range(walkers):
+        sd, lower, upper = (
+            particles.walk_sd[interval, j],
+            particles.bounds[j, 0],
+            particles.bounds[j, 1],
+        )
+        coordinate, value = own[len(own) - walkers + j], values[particles.walking[j]]
+        if sd > 0:
+            normals(stream, noise, count, work)
+            for i in range(count):
+                coordinate[i] += sd * noise[i]
+        for i in range(count):
+            grown = exp(coordinate[i])
+            value[i] = lower + (
+                (upper - lower) * (grown / (1 + grown)) if upper < np.inf else grown
+            )
+
+
+@stage
+def _summarise(
+    particles: Particles, block: int, seen: np.ndarray, logs: np.ndarray, faults: np.ndarray
+) -> None:
+    """Turn a block's log weights into weights, and note their sums."""
+    first, last = _span(particles, block)
+    weights, peak, fault, most = particles.weights[first:last], -1e300, SOUND, 0.0
+    for i in range(last - first):
+        if faults[i] != SOUND:
+            logs[i], fault = -np.inf, faults[i]
+        peak, most = max(peak, logs[i]), max(most, seen[i])
+    for i in range(last - first):
+        weights[i] = exp(logs[i] - peak)
+    total = squares = 0.0
+    for i in range(last - first):
+        total += weights[i]
+        squares += weights[i] ** 2
+    notes = particles.blocks[block]
+    notes[PEAK], notes[TOTAL], notes[SQUARES] = peak, total, squares
+    notes[BLOCK_FAULT], notes[BLOCK_MOST] = fault, most
+
+
+@stage
+def _resample(particles: Particles, interval: int, weighing: bool, uniform: np.ndarray) -> None:
+    """Record the interval's likelihood, and choose the next parents by systematic resampling."""
+    blocks, outcome, size = particles.blocks, particles.outcomes[interval], len(particles.weights)
+    peak, total, squares = -np.inf, 0.0, 0.0
+    for block in range(len(blocks)):
+        peak = max(peak, blocks[block, PEAK])
+        outcome[MOST_PEOPLE] = max(outcome[MOST_PEOPLE], blocks[block, BLOCK_MOST])
+        outcome[FAULT] = blocks[block, BLOCK_FAULT] or outcome[FAULT]
+    for block in range(len(blocks)):
+        scale = np.exp(blocks[block, PEAK] - peak)
+        total += scale * blocks[block, TOTAL]
+        squares += scale**2 * blocks[block, SQUARES]
+    outcome[LOG_LIKELIHOOD] = peak + np.log(total / size)
+    outcome[ESS] = total**2 / squares if total > 0 else 0.0
+
+    parents = particles.parents[(interval + 1) % len(particles.rows)]
+    if not (weighing and total > 0):
+        for i in range(size):
+            parents[i] = i
+        return
+    # Each particle marks the place of its first child. One with no child is overwritten by the
+    # next, and the places between marks go to the last mark before them.
+    uniforms(particles.streams[len(blocks)], uniform, 1)
+    for i in range(size):
+        parents[i] = 0
+    reached = uniform[0]
+    for block in range(len(blocks)):
+        scale = np.exp(blocks[block, PEAK] - peak) * size / total
+        first, last = _span(particles, block)
+        for i in range(first, last):
+            place, weight = np.int64(reached), scale * particles.weights[i]
+            if weight > 0 and place < size:
+                parents[place] = i
+            reached += weight
+    for i in range(1, size):
+        parents[i] = max(parents[i], parents[i - 1])
+
+
+@kernel(types.void(LAYOUT, _PARTICLES, *[_WHOLE] * 4, types.boolean, owned(2, _WHOLE)))
+def run(
+    layout: Layout,
+    particles: Particles,
+    rates_address: int,
+    yield_address: int,
+    start: int,
+    stop: int,
+    weighing: bool,
+    counters: np.ndarray,
+) -> None:
+    """Take the particles from the interval `start` up to `stop`; `counters` begins as zeros."""
+    states, flows, blocks = len(layout.initial_slots), len(layout.sources), len(particles.blocks)
+    scratch = new_scratch(flows)
+    own, values = np.ones((particles.rows.shape[1], BLOCK)), np.ones((len(particles.values), BLOCK))
+    work, faults = np.ones((4, BLOCK)), np.zeros(BLOCK, np.int64)
+    seen, logs = own[states + flows], work[0]
+    reporting, dispersion = values[layout.reporting_slot], values[layout.dispersion_slot]
+    for slot in range(len(values)):
+        for i in range(BLOCK):
+            values[slot, i] = particles.values[slot, 0]
+
+    while True:
+        ticket = _fetch_and_add(counters[_TICKETS], 1)
+        if ticket >= (stop - start) * blocks:
+            return
+        interval, block, spins = start + ticket // blocks, ticket % blocks, 0
+        while _fetch_and_add(counters[_OPEN], 0) < interval - start:
+            spins += 1
+            if spins > _SPINS_BEFORE_YIELDING:
+                _call_yield(yield_address, ())
+        first, last = _span(particles, block)
+        count, stream, y = last - first, particles.streams[block], layout.counts[interval]
+
+        _inherit(particles, interval, block, states, own, values)
+        _walk(particles, interval, own, values, count, stream, work)
+        for i in range(count):
+            faults[i], logs[i] = SOUND, 0
+            seen[i] *= layout.carried[interval]
+        if interval == 0:
+            begin(layout, own, values, faults, count)
+        for index in range(layout.first_steps[interval], layout.first_steps[interval + 1]):
+            step(layout, rates_address, index, own, values, faults, count, stream, scratch)
+        for row in layout.observed_rows:
+            for i in range(count):
+                seen[i] += own[row, i]
+        if weighing and not np.isnan(y):
+            log_densities(layout.noise, y, seen, reporting, dispersion, logs, count)
+        _summarise(particles, block, seen, logs, faults)
+        for row in range(len(own)):
+            source, target = (
+                own[row],
+                particles.rows[(interval + 1) % len(particles.rows), row, first:last],
+            )
+            for i in range(count):
+                target[i] = source[i]
+
+        if (_fetch_and_add(counters[_FINISHED], 1) + 1) % blocks == 0:
+            _resample(particles, interval, weighing, work[1])
+            _fetch_and_add(counters[_OPEN], 1)

@@ -1,0 +1,10 @@
+from ._compartmental import compartmental as compartmental
+from ._death_deconvolution import death_deconvolution as death_deconvolution
+from ._delayed_deaths_sir import delayed_deaths_sir as delayed_deaths_sir
+from ._ode_sir import ode_sir as ode_sir
+from ._poisson_sir.model import poisson_sir as poisson_sir
+from ._pooled_trend.model import pooled_trend as pooled_trend
+from ._renewal.model import renewal as renewal
+from ._seapird import seapird as seapird
+from ._seireir import seireir as seireir
+from ._sirh.model import sirh as sirh

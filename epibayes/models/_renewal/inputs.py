@@ -1,0 +1,284 @@
+"""From the renewal factory's arguments to its design."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data import vocabulary
+from epibayes.data.counts import Counts, label
+from epibayes.data.covariates import Regressors, read_covariates, regressors
+from epibayes.data.notes import listed, quoted
+from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
+from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
+from epibayes.errors import DataError, OptionError, check_choice, check_whole
+from epibayes.models import observation
+from epibayes.models._renewal.design import Design, Source
+from epibayes.models.components.delays import INFECTION_TO_DEATH, delay_note, mended_counts
+from epibayes.text import file_names
+
+_DEATHS = frozenset({"death", "deaths", "died", "deceased", "fatalities"})
+_MOST_DAYS = 20_000
+_MOST_KNOTS = 1000
+
+
+@dataclass
+class Inputs:
+    """The series of a renewal model, and what was made of its options.
+
+    Attributes
+    ----------
+    series : dict
+        The counts of each stream or region.
+    by : {None, "stream", "region"}
+        What the keys of `series` are; None for a lone series.
+    data : pandas.Series or dict
+        The counts as given.
+    notes : list of str
+    options : dict
+        Options in a plain form that a saved fit can hold.
+    marks : list
+        The dates on which policies start.
+    """
+
+    series: dict[str, Counts]
+    by: str | None
+    data: Any
+    notes: list[str]
+    options: dict[str, Any] = field(default_factory=dict)
+    marks: list[Any] = field(default_factory=list)
+
+    @property
+    def first(self) -> Counts:
+        """The series whose dates are the model's."""
+        return next(iter(self.series.values()))
+
+    @property
+    def regions(self) -> list[str]:
+        """The regions' names; none unless several are fitted together."""
+        return list(self.series) if self.by == "region" else []
+
+    def per_stream(self, option: str, value: Any) -> dict[str, Any]:
+        """Spread an option over the streams; a mapping may leave some out."""
+        names = list(self.series) if self.by == "stream" else [self.first.name]
+        if self.by != "stream" or not isinstance(value, Mapping) or "family" in value:
+            return dict.fromkeys(names, value)
+        for name in value:
+            check_choice(f"stream in {option}", str(name), names)
+        return dict.fromkeys(names) | {str(name): item for name, item in value.items()}
+
+    def record(self, option: str, delays: Mapping[str, Delay | None]) -> None:
+        """Keep the streams' delays as text."""
+        texts = {name: delay.to_text() for name, delay in delays.items() if delay}
+        self.options[option] = texts if self.by == "stream" else next(iter(texts.values()), None)
+
+
+def read_series(counts: Any, by: str) -> Inputs:
+    """Check one series or several, and mend their negative counts."""
+    check_choice("by", by, ("stream", "region"))
+    several = isinstance(counts, pd.DataFrame) or (
+        isinstance(counts, Mapping) and any(not np.isscalar(item) for item in counts.values())
+    )
+    if not several:
+        checked, given, notes = mended_counts(counts)
+        return Inputs({checked.name: checked}, None, given, notes)
+    inputs = Inputs({}, by, {}, [])
+    for key, item in counts.items():
+        name = str(key)
+        if name in inputs.series:
+            raise DataError(f"Two series are called {quoted(name)}.")
+        try:
+            checked, inputs.data[name], notes = mended_counts(item)
+        except DataError as error:
+            raise DataError(f"{quoted(name)}: {error}") from None
+        inputs.series[name] = replace(checked, name=name)
+        inputs.notes += [f"{name}: {note}" for note in notes]
+    if not inputs.series:
+        raise DataError("The table of counts has no columns.")
+    if len({item.is_dated for item in inputs.series.values()}) > 1:
+        raise DataError("Some series have dates and some have none. Give all in the same way.")
+    _align(inputs)
+    return inputs
+
+
+def _align(inputs: Inputs) -> None:
+    """Pad the first stream to the latest date, or every region to the same dates."""
+    first, series = inputs.first, inputs.series
+    offsets = {name: int(first.day_of(item.dates[0], name)) for name, item in series.items()}
+    last = max(offsets[name] + (len(item) - 1) * item.step for name, item in series.items())
+    earliest = min(offsets.values())
+    if last - earliest > _MOST_DAYS:
+        raise DataError(f"The series span {last - earliest:,} days. Is a date mistyped?")
+    if inputs.by == "stream":
+        series[first.name] = first.extended(math.ceil(last / first.step) + 1 - len(first))
+        return
+    dates = first.dates_at(np.arange(earliest, last + 1, first.step))
+    for name, item in series.items():
+        if item.step != first.step or offsets[name] % first.step:
+            raise DataError(
+                f"Regions that are fitted together must be counted on the same days, but "
+                f"{quoted(name)} and {quoted(first.name)} are not."
+            )
+        before = (offsets[name] - earliest) // first.step
+        padding = (before, len(dates) - before - len(item))
+        values = np.pad(item.values, padding, constant_values=np.nan)
+        spans = np.pad(item.spans, padding, constant_values=1)
+        series[name] = replace(item, values=values, dates=dates, spans=spans)
+
+
+def read_sources(
+    inputs: Inputs, delay: Any, reporting_delay: Any, as_of: Any, weekday_effects: Any
+) -> list[Source]:
+    """Give each stream its delay, its weekday effects and its share reported so far."""
+    chosen = inputs.per_stream("delay", delay)
+    missing = [name for name, item in chosen.items() if item is None]
+    if len(chosen) > 1 and (missing or not isinstance(delay, Mapping)):
+        raise OptionError(
+            f"Several streams need a delay each: give delay= as a mapping that has "
+            f"{listed(missing or list(chosen))}. If these series are places, add by='region'."
+        )
+    lates = inputs.per_stream("reporting_delay", reporting_delay)
+    weekdays = inputs.per_stream("weekday_effects", weekday_effects)
+    stems = {name: stem.replace("-", "_") for name, stem in file_names(chosen).items()}
+    if len(set(stems.values())) < len(stems):
+        raise DataError(f"The streams' names are too much alike: {listed(list(stems))}.")
+    sources = []
+    for name, given in chosen.items():
+        counts = [inputs.series[name]] if inputs.by == "stream" else list(inputs.series.values())
+        of = f" of {name}" if inputs.by == "stream" else ""
+        default = INFECTION_TO_DEATH if vocabulary.mentions(name, _DEATHS) else "covid_incubation"
+        chosen[name] = as_delay(default if given is None else given, f"delay{of}")
+        role = f"Delay from infection to the counted date{of}"
+        inputs.notes.append(delay_note(role, chosen[name], "delay" if given is None else None))
+        suffix = f"_{stems[name]}" if inputs.by == "stream" else ""
+        offset = int(inputs.first.day_of(counts[0].dates[0], name))
+        pmf, whole = trimmed(chosen[name].pmf, 1e-4), np.ones(len(counts[0]) * counts[0].step)
+        by_weekday = _has_weekdays(counts, weekdays[name])
+        source = Source(f"counts{suffix}", suffix, counts, offset, pmf, by_weekday, whole)
+        if lates[name] is not None:
+            lates[name] = as_delay(lates[name], f"reporting_delay{of}")
+            inputs.notes.append(delay_note(f"Reporting delay{of}", lates[name]))
+            source = replace(source, reported=_reported(source, lates[name], as_of))
+        sources.append(source)
+    if as_of is not None and not any(lates.values()):
+        raise OptionError("as_of has no use without reporting_delay.")
+    inputs.record("delay", chosen)
+    inputs.record("reporting_delay", lates)
+    return sources
+
+
+def _has_weekdays(counts: list[Counts], asked: Any) -> bool:
+    daily = counts[0].is_dated and counts[0].step == 1
+    if asked is None:
+        single_days = max((item.spans[item.observed] == 1).sum() for item in counts)
+        return bool(daily and single_days >= 14)
+    if not isinstance(asked, bool | np.bool_):
+        raise OptionError(f"weekday_effects must be true or false, not {asked!r}.")
+    if asked and not daily:
+        raise OptionError("weekday_effects needs daily counts with calendar dates.")
+    return bool(asked)
+
+
+def _reported(source: Source, late: Delay, as_of: Any) -> np.ndarray:
+    grid = source.counts[0]
+    latest = max(item.observed[-1] for item in source.counts) * grid.step
+    today = latest if as_of is None else int(grid.day_of(as_of, "as_of"))
+    if today < latest:
+        raise OptionError(
+            f"as_of is before the last count, of {label(grid.dates_at([latest])[0])}."
+        )
+    known = np.append(0, np.cumsum(late.pmf))
+    shares = known[np.clip(today + source.offset - source.days + 1, 0, len(known) - 1)]
+    for item in source.counts:
+        impossible = (shares[:: grid.step] < 1e-6) & (item.values > 0) & (item.spans == 1)
+        if impossible.any():
+            raise DataError(
+                f"By reporting_delay nothing of {label(grid.dates[impossible.argmax()])} can have "
+                "been reported yet, but it has a count. Give the date of the data as as_of=."
+            )
+    return shares
+
+
+def read_design(
+    inputs: Inputs, sources: list[Source], generation_interval: Any, knot_days: Any, population: Any
+) -> Design:
+    """Lay out the days, as yet with no regressors."""
+    assumed = generation_interval is None
+    given = "covid_generation_interval" if assumed else generation_interval
+    interval = as_delay(given, "generation_interval")
+    weights = generation_weights(interval)
+    note = delay_note("Generation interval", interval, "generation_interval" if assumed else None)
+    if interval.pmf[0] > 0.005:
+        note += f" Its {interval.pmf[0]:.1%} at lag 0 is moved to later days, keeping the mean."
+    inputs.notes.insert(0, note)
+    inputs.options["generation_interval"] = interval.to_text()
+
+    # A long run of zeros says nothing of R, and would drag the walk down to explain itself.
+    start = min(
+        max(source.days[0], first_count_day(source) - 7) - round(source.mean_delay)
+        for source in sources
+    )
+    last = max(source.days[-1] for source in sources)
+    if last - start > _MOST_DAYS:
+        raise DataError(f"The counts span {last - start:,} days; the most is {_MOST_DAYS:,}.")
+    if knot_days is None:
+        finest = min(source.counts[0].step for source in sources)
+        wanted = max(3, finest, math.ceil((last - start) / 100))
+        knot_days = max(min(wanted, 7), (last - start) // 500)
+    knot_days = check_whole("knot_days", knot_days, math.ceil((last - start) / _MOST_KNOTS))
+    nothing = Regressors([], [{} for _ in sources[0].counts])
+    people = _population(inputs, population)
+    return Design(sources, weights, int(start), int(last), knot_days, nothing, people)
+
+
+def first_count_day(source: Source) -> int:
+    """Return the first day that a count above zero covers, in any region."""
+    firsts = [(int(np.argmax(item.values > 0)), item) for item in source.counts]
+    return int(min(source.days[0] + (at + 1 - item.spans[at]) * item.step for at, item in firsts))
+
+
+def _population(inputs: Inputs, population: Any) -> np.ndarray:
+    counts = [inputs.series[name] for name in inputs.regions] or [inputs.first]
+    if population is None:
+        return np.full(len(counts), np.inf)
+    sizes = [population]
+    if inputs.regions:
+        by_name = {str(k): v for k, v in population.items()} if hasattr(population, "items") else {}
+        if missing := [name for name in inputs.regions if name not in by_name]:
+            raise OptionError(f"population must map each region to its people: {listed(missing)}.")
+        sizes = [by_name[name] for name in inputs.regions]
+    checked = [
+        observation.check_population(size, item, each_counted_once=True)
+        for size, item in zip(sizes, counts, strict=True)
+    ]
+    inputs.options["population"] = dict(zip(inputs.regions, checked, strict=False)) or checked[0]
+    return np.array(checked)
+
+
+def with_regressors(
+    inputs: Inputs, design: Design, policies: Any, covariates: Any, region: Any
+) -> Design:
+    """Add each region's policies and covariates to the design."""
+    first = inputs.first
+    if region is not None and inputs.regions:
+        raise OptionError("region= chooses one region's policies; by='region' fits them all.")
+    found: dict[str, list[Any]] = {}
+    for option, given, by_region, nothing in (
+        ("policies", policies, read_policies(policies, first.is_dated), {}),
+        ("covariates", covariates, read_covariates(covariates, first.is_dated), pd.DataFrame()),
+    ):
+        names = inputs.regions or [choose_region(by_region, region, first, option)]
+        entries = [entry_for(by_region, name, option, inputs.notes) for name in names]
+        found[option] = [nothing if entry is None else entry for entry in entries]
+        if given is not None:
+            kept = dict(zip(inputs.regions, found[option], strict=False))
+            inputs.options[option] = kept or found[option][0]
+    if not inputs.regions:
+        starts = start_positions(found["policies"][0], first).values()
+        within = {day for days in starts for day in days if 0 <= day <= design.last}
+        inputs.marks = list(first.dates_at(sorted(within)))
+    columns = regressors(found["policies"], found["covariates"], first, design.days)
+    return replace(design, regressors=columns)

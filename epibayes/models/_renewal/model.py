@@ -1,0 +1,183 @@
+"""The reproduction number over time, from the renewal equation."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from epibayes.data.counts import Counts
+from epibayes.dynamics.band import Band, picking
+from epibayes.dynamics.renewal import growth_rate
+from epibayes.errors import check_number
+from epibayes.models import observation
+from epibayes.models._renewal.design import Design, Source, observed_totals
+from epibayes.models._renewal.forecast import date_dim, project, region_suffix
+from epibayes.models._renewal.inputs import read_design, read_series, read_sources, with_regressors
+from epibayes.models._renewal.results import describe
+from epibayes.models._renewal.unknowns import choose_priors, declare_all, record
+from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
+from epibayes.models.components.rt_summaries import REGION
+from epibayes.models.priors import Priors
+
+
+@factory
+def renewal(
+    counts: Any,
+    *,
+    generation_interval: Any = None,
+    delay: Any = None,
+    reporting_delay: Any = None,
+    as_of: Any = None,
+    weekday_effects: bool | Mapping[str, bool] | None = None,
+    policies: Any = None,
+    covariates: Any = None,
+    region: str | None = None,
+    by: str = "stream",
+    population: Any = None,
+    knot_days: int | None = None,
+    damping: float = 0.8,
+    priors: Priors | None = None,
+) -> pm.Model:
+    """Build a renewal model of the reproduction number over time.
+
+    Parameters
+    ----------
+    counts : pandas.Series, sequence, or a mapping or DataFrame of several
+        New counts: daily, weekly or as irregular totals. Negative ones are mended as revisions.
+        The first of several streams gives the model its dates.
+    generation_interval : Delay, optional
+        Days from one infection to the next. The default is COVID-19's.
+    delay : Delay, or a mapping with one for each stream
+        Days from infection to the date under which a person is counted. The default is COVID-19's
+        incubation period, plus onset to death if the series' name mentions deaths.
+    reporting_delay : Delay or mapping, optional
+        Days from that date until the count is in the data. The latest counts are then incomplete.
+    as_of : date, optional
+        When the data were taken; by default, the date of the last count.
+    weekday_effects : bool or mapping, optional
+        By default, on for two weeks or more of dated daily counts.
+    policies : mapping, DataFrame or path, optional
+        ``{policy: date}`` or ``{policy: [start, end]}``, a mapping of those by region, or a long
+        or wide table. Each policy multiplies R while it is in force.
+    covariates : DataFrame, Series or path, optional
+        Numbers by date, each of which holds until the next, that enter log R linearly. For
+        regions, a mapping of tables or a column ``region``.
+    region : str, optional
+        Whose policies and covariates to take from a table of several regions.
+    by : {"stream", "region"}
+        Whether several series count one epidemic in different ways, or come from different
+        places. Regions share ``walk_sd``, and their effects are partly pooled.
+    population : float, or a mapping by region, optional
+        Susceptible people at the start, whom infections then deplete. Give ``ascertainment`` too.
+    knot_days : int, optional
+        Days between the knots of the smooth part of log R; by default 3, or 7 for long or
+        weekly series.
+    damping : float
+        The share of log R that forecasts keep from one week to the next.
+    priors : mapping, optional
+        A `Prior` or a fixed number for ``initial_R``, ``initial_infections`` (a day), ``walk_sd``
+        (of log R over a week), ``k``, ``ascertainment``, ``weekday_sd``, ``effect`` (on log R)
+        and, for regions, ``effect_sd``. With streams, write ``k_deaths`` and so on.
+
+    Returns
+    -------
+    pymc.Model
+        It records ``R``, ``growth_rate`` (per day), ``doubling_time`` (days; negative for
+        halving) and ``infections`` on every date, and ``R_today``.
+    """
+    damping = check_number("damping", damping, 0, 1)
+    inputs = read_series(counts, by)
+    sources = read_sources(inputs, delay, reporting_delay, as_of, weekday_effects)
+    design = read_design(inputs, sources, generation_interval, knot_days, population)
+    design = with_regressors(inputs, design, policies, covariates, region)
+    regions = inputs.regions
+    parameters = choose_priors(design, bool(regions), priors)
+
+    blueprint = Blueprint("Renewal model", inputs.first, parameters, notes=inputs.notes)
+    blueprint.data, blueprint.options, blueprint.marks = inputs.data, inputs.options, inputs.marks
+    blueprint.nuts.update(_nuts_settings(design))
+    blueprint.forecast = math.ceil(14 / inputs.first.step)
+    describe(blueprint, design, regions)
+    coords: dict[str, Any] = {REGION: regions} if regions else {}
+    coords |= {date_dim(design, source): source.counts[0].dates.values for source in sources[1:]}
+    with start_model(blueprint, **coords) as model:
+        value = declare_all(design, parameters, REGION if regions else None)
+        infections, log_effective = design.infections(value["log_R"], value)
+        _add_curves(design, infections, log_effective)
+        for source in sources:
+            _observe(design, source, infections, value)
+    blueprint.project = functools.partial(
+        project, design, value, list(model.free_RVs), regions, damping
+    )
+    return model
+
+
+def _nuts_settings(design: Design) -> dict[str, Any]:
+    """The guide leaves little for NUTS to learn, except among several effects or streams."""
+    effects = len(design.regressors.names)
+    settings = {"tune": 500, "target_accept": 0.9, "low_rank": False}
+    if effects or design.sources[0].counts[0].step > 1:  # hard to tell apart from the walk
+        settings.update(target_accept=0.95)
+    if effects > 1 or len(design.sources) > 1:
+        settings.update(tune=1000, low_rank=True)
+    if effects and design.regions > 1:
+        settings.update(draws=1500)
+    # Among hundreds of values of R, chance alone would lift the largest R-hat past 1.01.
+    if design.regions * len(design.sources[0].counts[0]) > 300:
+        settings.update(draws=2000)
+    if np.isfinite(design.population).any():
+        settings.update(tune=1000, target_accept=0.98, low_rank=True)
+    return settings
+
+
+def _add_curves(design: Design, infections: Any, log_effective: Any) -> None:
+    blueprint = pm.modelcontext(None).blueprint
+    r = pt.exp(design.by_interval(log_effective))
+    growth = growth_rate(r, design.weights)
+    record("R", r, DATE, "reproduction number")
+    record("growth_rate", growth, DATE)
+    record("doubling_time", math.log(2) / growth, DATE)
+    record("infections", design.by_interval(infections, total=True), DATE)
+    last = picking(len(blueprint.counts) * np.arange(1, design.regions + 1) - 1)
+    record("R_today", last @ r, None, "R on the last date")
+    blueprint.curves += [
+        Curve("Reproduction number", "R", ("R",), reference=1.0),
+        Curve("Growth rate", "per day", ("growth_rate",), reference=0.0),
+        Curve(
+            f"Infections per {blueprint.counts.interval}", "people", ("infections",), log_scale=True
+        ),
+    ]
+
+
+def _observe(design: Design, source: Source, infections: Any, value: Mapping[str, Any]) -> None:
+    model, dim, k = pm.modelcontext(None), date_dim(design, source), value[f"k{source.suffix}"]
+    mean, mean_name = design.expected(source, infections, value), f"expected{source.suffix}"
+    if (source.reported < 1).any():
+        record(f"nowcast{source.suffix}", design.expected(source, infections, value, True), dim)
+    if REGION not in model.coords:
+        noise = observation.negative_binomial(k[0])
+        observation.observe(
+            source.counts[0], mean, noise, name=source.name, mean_name=mean_name, dim=dim
+        )
+        return
+    # One variable holds all regions' counts, so that the graph does not grow with them.
+    totals, values, owners = observed_totals(source.counts)
+    noise = observation.negative_binomial(picking(owners) @ k)
+    model.add_coord("observation", np.arange(len(values)))
+    data = pm.Data("counts_data", values.astype(np.int64), dims="observation")
+    variable = noise.distribution(totals @ mean + 1e-12)
+    model.register_rv(variable, source.name, observed=data, dims=("observation",))
+    for position, counts in enumerate(source.counts):
+        suffix, at = region_suffix(position), position * len(counts) + np.arange(len(counts))
+        own = pm.Deterministic(f"expected{suffix}", picking(at) @ mean, dims=DATE)
+        drawn = observation.negative_binomial(k[position]).draw(_over_spans(counts, own) + 1e-12)
+        model.blueprint.streams.append(Stream(f"counts{suffix}", counts, own.name, drawn))
+
+
+def _over_spans(counts: Counts, mean: Any) -> Any:
+    covered = np.arange(counts.spans.max()) < counts.spans[:, None]
+    return Band(covered, np.arange(len(counts)) + 1 - counts.spans) @ mean

@@ -1,0 +1,116 @@
+"""One description of flows and counts as a model: its ODE skeleton, or its binomial chain."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from epibayes.data.counts import Counts, label
+from epibayes.dynamics.ode.equations import Ode
+from epibayes.dynamics.process import Process, Term
+from epibayes.errors import OptionError, check_choice, check_whole
+from epibayes.models import observation
+from epibayes.models.blueprint import Blueprint, start_model
+from epibayes.models.components.chain import observe_chain
+from epibayes.models.components.ode_paths import add_peak, add_states, solve_by_interval
+from epibayes.models.parameters import Parameter, declare
+from epibayes.models.priors import Prior
+
+PROCESSES = ("ode", "stochastic")
+MOST_SUBSTEPS = 1000
+
+
+def flow_model(
+    title: str,
+    process: Process,
+    parameters: dict[str, Parameter],
+    *,
+    kind: str,
+    periods: Mapping[str, Sequence[int]] | None = None,
+    peak_of: str | None = None,
+    solver: str = "builtin",
+) -> pm.Model:
+    """Declare the parameters, and observe the counts through the ODE or the chain.
+
+    `periods` numbers the values of each parameter that has several; the process knows them by
+    labels such as ``beta[1]``.
+    """
+    check_choice("process", kind, PROCESSES)
+    blueprint = Blueprint(title, process.counts, parameters)
+    dims = {name: f"{name}_period" for name in periods or {}}
+    coords = {dims[name]: list(numbers) for name, numbers in (periods or {}).items()}
+    with start_model(blueprint, **coords) as model:
+        value = {
+            name: declare(name, item, dims=dims.get(name)) for name, item in parameters.items()
+        }
+        for name, numbers in (periods or {}).items():
+            value.update({f"{name}[{number}]": value[name][i] for i, number in enumerate(numbers)})
+        if kind == "stochastic":
+            blueprint.title = f"Stochastic {title}"
+            observe_chain(process, [value[name] for name in process.labels])
+        else:
+            blueprint.nuts["target_accept"] = 0.9
+            _observe_skeleton(process, value, peak_of, solver)
+    return model
+
+
+def _observe_skeleton(
+    process: Process, value: Mapping[str, Any], peak_of: str | None, solver: str
+) -> None:
+    def term(item: Term) -> Any:
+        return value[item] if isinstance(item, str) else item
+
+    system, schedule = process.compartments, process.schedule
+    people = pm.Data("population", process.population)
+    seeded = {
+        state: term(item) if scale == 1 else term(item) * people
+        for state, (item, scale) in process.initial.items()
+    }
+    start = {**seeded, process.rest: people - sum(seeded.values())}
+    rates = {name: [term(item) for item in process.terms_of(name)] for name in system.parameters}
+    rates = {name: items if name in schedule.changes else items[0] for name, items in rates.items()}
+    counted = [name for name in process.observed if name in system.flow_names]
+    ode = Ode(system, rates, start, people, schedule, counted, solver)
+    path = solve_by_interval(ode, process.counts)
+    reporting, dispersion = term(process.reporting), term(process.dispersion)
+    noises = {
+        "poisson": observation.poisson,
+        "negative_binomial": lambda: observation.negative_binomial(dispersion),
+        "binomial": lambda: observation.binomial(reporting),
+        "normal": lambda: observation.normal(dispersion),
+        "thinned_normal": lambda: observation.normal(dispersion * (1 - reporting)),
+    }
+    first, *others = (path[name] for name in process.observed)
+    observation.observe(process.counts, reporting * sum(others, first), noises[process.noise]())
+    add_states(ode, path)
+    if peak_of:
+        add_peak(ode, peak_of, process.counts, first_date_at=process.counts.step)
+
+
+def check_substeps(substeps: Any, counts: Counts, kind: str) -> int:
+    """Return the chain's steps in an interval: by default, one a day."""
+    if substeps is None:
+        return counts.step
+    if kind == "ode":
+        raise OptionError('substeps belongs to process="stochastic"; the ODE picks its own steps.')
+    return check_whole("substeps", substeps, upper=MOST_SUBSTEPS)
+
+
+def time_of(when: Any, counts: Counts, argument: str) -> float:
+    """Return the time of the dynamics at which a date begins."""
+    time = counts.day_of(when, argument) + counts.step - 1
+    if time <= 0:
+        raise OptionError(f"{argument} must come after {label(counts.dates[0])}, not {when!r}.")
+    return time
+
+
+def times_of(dates: Any, counts: Counts, argument: str) -> list[float]:
+    """Return `time_of` for one date or several."""
+    several = not isinstance(dates, str) and np.ndim(dates) == 1
+    return [time_of(date, counts, argument) for date in (dates if several else [dates])]
+
+
+def rate_near(meaning: str, typical: float, sd: float = 1.0) -> Parameter:
+    """Return a rate whose prior is log-normal about a typical value."""
+    return Parameter(f"{meaning}, per day", Prior("LogNormal", round(np.log(typical), 4), sd))

@@ -1,0 +1,79 @@
+"""Pieces that the factories built on differential equations share."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from epibayes.compiling.graphs import as_data
+from epibayes.data.counts import Counts, label
+from epibayes.dynamics.ode.equations import Ode
+from epibayes.errors import DataError
+from epibayes.models.blueprint import DATE, Curve
+
+# A peak is sought up to this many days after the last count.
+PEAK_HORIZON = 365
+
+
+def solve_by_interval(ode: Ode, counts: Counts) -> dict[str, Any]:
+    """Solve from one interval before the first date.
+
+    Returns each state at the end of each interval, and each counted flow's sum over it.
+    """
+    path = ode.solve(as_data(counts.step * np.arange(len(counts) + 1.0)))
+    return {
+        name: values[1:] - values[:-1] if name in ode.counted else values[1:]
+        for name, values in path.items()
+    }
+
+
+def refuse_totals(counts: Counts, state: str) -> None:
+    """Refuse totals over gaps where the counts are the size of a state."""
+    if (counts.spans > 1).any():
+        raise DataError(f"The counts hold totals over gaps, so they cannot be the size of {state}.")
+
+
+def add_states(ode: Ode, path: Mapping[str, Any]) -> None:
+    """Record every state over time, in people, and ask the report to draw them."""
+    for state in ode.compartments.states:
+        pm.Deterministic(state, path[state], dims=DATE)
+    curve = Curve("Compartments", "people", ode.compartments.states)
+    on_log_scale = curve._replace(title="Compartments, on a log scale", log_scale=True)
+    pm.modelcontext(None).blueprint.curves += [curve, on_log_scale]
+
+
+def add_peak(ode: Ode, state: str, counts: Counts, first_date_at: Any) -> None:
+    """Record ``peak_day``, from the first date, and ``peak_infected``, the state's size then."""
+    day, size = ode.peak(state, first_date_at + as_data(len(counts) * counts.step + PEAK_HORIZON))
+    pm.Deterministic("peak_day", day - first_date_at)
+    pm.Deterministic("peak_infected", size)
+    blueprint = pm.modelcontext(None).blueprint
+    blueprint.derived.update(
+        peak_day=f"day on which {state} is largest; the first date is day 0",
+        peak_infected=f"people in {state} on that day",
+    )
+    blueprint.headlines = functools.partial(_peak_in_words, state, counts)
+    blueprint.forecast = max(1, min(len(counts), 28 // counts.step))
+
+
+def _peak_in_words(state: str, counts: Counts, posterior: xr.Dataset) -> list[str]:
+    levels = [0.5, 0.025, 0.975]
+    days = np.nanquantile(posterior["peak_day"], levels)
+    sizes = [
+        f"{float(f'{size:.3g}'):,.0f}"
+        for size in np.nanquantile(posterior["peak_infected"], levels)
+    ]
+    dates = [label(date) for date in counts.dates_at(np.round(days))]
+    when = f"{dates[0]} (95% interval {dates[1]} to {dates[2]})"
+    if counts.is_dated:
+        when += f", which is day {days[0]:.0f} ({days[1]:.0f} to {days[2]:.0f}) from the first date"
+    sentences = [
+        f"The number infectious ({state}) peaks {'on' if counts.is_dated else 'at time'} {when}.",
+        f"At the peak, {sizes[0]} people are infectious ({sizes[1]} to {sizes[2]}).",
+    ]
+    if days[2] > len(counts) * counts.step + PEAK_HORIZON - 1:
+        sentences.append(f"Some draws still rise where the search ends, {PEAK_HORIZON} days on.")
+    return sentences

@@ -1,0 +1,1 @@
+"""The coordinates in which samplers move. None of them changes a posterior."""

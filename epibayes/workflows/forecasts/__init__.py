@@ -1,0 +1,1 @@
+"""Forecasters, their quantiles and hub files, and backtests."""

@@ -1,0 +1,221 @@
+"""What a backtest found, as tables, figures and a page."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epibayes.data.counts import label
+from epibayes.data.notes import counted, quoted
+from epibayes.errors import check_choice
+from epibayes.files import StrPath
+from epibayes.fitting.verdict import Verdict
+from epibayes.report import panels, score_figures
+from epibayes.report.page import Callout, Picture, Section, Table, fragment, write_page
+from epibayes.text import terminal_text
+from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, mean_scores
+from epibayes.workflows.outputs import write_table
+
+_GROUPS = ("horizon", "location", "reference_date")
+_MOST_PANELS = 60
+_HEADERS = {
+    "relative_wis": "relative WIS",
+    "wis": "WIS",
+    "overprediction": "too high",
+    "underprediction": "too low",
+    "crps": "CRPS",
+    "coverage_50": "in 50%",
+    "coverage_95": "in 95%",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The forecasts of a backtest and their scores.
+
+    Attributes
+    ----------
+    forecasts : pandas.DataFrame
+        A row for each model, reference date, location and horizon, with the quantiles and the
+        count that was ``observed``. The model under test comes first.
+    scores : pandas.DataFrame
+        The scores of each of those rows that has a count.
+    truth : pandas.DataFrame
+        The counts that were scored against, a column a region.
+    verdicts, failures : dict
+        By origin and region: the `Verdict` on each fit, or why there is no fit.
+    resumed : list
+        The fits that were read from disk.
+    baseline : str
+        The model that relative WIS refers to.
+    total : str or None
+        The region that is the sum of the others. Means leave it out, as it would swamp them.
+    """
+
+    forecasts: pd.DataFrame
+    scores: pd.DataFrame
+    truth: pd.DataFrame
+    verdicts: dict[tuple[Any, str], Verdict]
+    failures: dict[tuple[Any, str], str]
+    resumed: list[tuple[Any, str]]
+    baseline: str
+    total: str | None
+
+    @property
+    def model(self) -> str:
+        """The name of the model under test."""
+        return self.forecasts["model"].iloc[0]
+
+    def _without_total(self, rows: pd.DataFrame) -> pd.DataFrame:
+        is_part = rows["location"] != self.total
+        return rows[is_part] if is_part.any() else rows
+
+    def summary(self, by: str | Sequence[str] = (), *, baseline: str | None = None) -> pd.DataFrame:
+        """Average the scores of each model.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Any of "horizon", "location" and "reference_date".
+        baseline : str, optional
+            Another model for relative WIS to refer to.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The number of ``forecasts``; ``relative_wis`` (below 1 beats the baseline); ``wis``, its
+            parts and ``crps``, in counts; the shares of counts within the 50% and 95% intervals;
+            and ``bias``, from -1 (too low) to 1 (too high).
+        """
+        groups = [by] if isinstance(by, str) else list(by)
+        for name in groups:
+            check_choice("grouping", name, _GROUPS)
+        if baseline is not None:
+            check_choice("baseline", baseline, self.scores["model"].unique())
+        rows = self.scores if "location" in groups else self._without_total(self.scores)
+        return mean_scores(rows, baseline or self.baseline, groups)
+
+    def doubts(self) -> list[str]:
+        """Say which fits failed, and which gave forecasts that should not be trusted."""
+        tried, said = len(self.verdicts) + len(self.failures), []
+        for (origin, region), why in list(self.failures.items())[:1]:
+            said.append(
+                f"{len(self.failures)} of {tried} fits failed, and no model is scored on their "
+                f"tasks. For {quoted(region)} at {label(origin)}: {why}"
+            )
+        if bad := [key for key, verdict in self.verdicts.items() if verdict.level == "fail"]:
+            said.append(
+                f"{len(bad)} of {tried} fits should not be trusted, and are scored all the same. "
+                f"For {quoted(bad[0][1])} at {label(bad[0][0])}: "
+                f"{self.verdicts[bad[0]].problems[0].text}"
+            )
+        return said
+
+    def _headline(self) -> str:
+        row = self.summary().loc[self.model]
+        levels = Counter(verdict.level for verdict in self.verdicts.values())
+        return (
+            f"Over {counted(int(row['forecasts']), 'forecast')}, the WIS of {self.model} is "
+            f"{row['relative_wis']:.2f} times that of {self.baseline}. Its 50% and 95% intervals "
+            f"hold {row['coverage_50']:.0%} and {row['coverage_95']:.0%} of the counts. "
+            f"{levels['ok']} of {counted(len(self.verdicts), 'fit')} passed every check."
+            + (f" The means leave out {quoted(self.total)}, the total." if self.total else "")
+        )
+
+    def _pictures(self, kind: str, locations: Sequence[str]) -> list[Picture]:
+        if kind == "forecasts":
+            ours = self.forecasts[self.forecasts["model"] == self.model]
+            return [score_figures.over_truth(ours, self.truth, name) for name in locations]
+        if kind == "calibration":
+            rows = self._without_total(self.forecasts.dropna(subset="observed"))
+            return score_figures.calibration(rows, dict(zip(QUANTILES, LEVELS, strict=True)))
+        return score_figures.scores(self.summary("horizon"), self.summary("reference_date"))
+
+    def _largest(self) -> list[str]:
+        sizes = self.forecasts.groupby("location")["observed"].sum()
+        return [name for name in sizes.sort_values(ascending=False).index if name in self.truth]
+
+    def plot(self, kind: str = "forecasts", *, locations: str | Sequence[str] = ()) -> Any:
+        """Draw the backtest.
+
+        Parameters
+        ----------
+        kind : {"forecasts", "calibration", "scores"}
+            Forecasts over the truth, the coverage of intervals and quantiles, or WIS by horizon
+            and over time.
+        locations : str or list of str, optional
+            For "forecasts"; by default the six largest.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("kind of plot", kind, ("forecasts", "calibration", "scores"))
+        names = [locations] if isinstance(locations, str) else list(locations)
+        for name in names:
+            check_choice("location", name, self._largest())
+        pictures: list[Any] = self._pictures(kind, names or self._largest()[:6])
+        return panels.grid([picture.content for picture in pictures])
+
+    def report(self, path: StrPath = "report.html") -> Path:
+        """Write one HTML file that needs no network, and return its path."""
+        troubled = [
+            (label(origin), region, verdict.level, verdict.problems[0].text)
+            for (origin, region), verdict in self.verdicts.items()
+            if not verdict.ok
+        ]
+        troubled += [
+            (label(o), region, "no fit", why) for (o, region), why in self.failures.items()
+        ]
+        fits = pd.DataFrame(troubled, columns=["origin", "region", "verdict", "first finding"])
+        legend = (
+            "WIS is the weighted interval score, in counts; lower is better. It is the sum of the "
+            "intervals' dispersion and of penalties for being too high or too low. Bias runs from "
+            "-1 (too low) to 1 (too high). Horizon 0 is the first interval after the origin."
+        )
+        bands = "Some origins' forecasts: medians, with 50% and 95% intervals."
+        shown = self._largest()[:_MOST_PANELS]
+        sections = [
+            Section("Result", [self._callout(), _table(self.summary()), legend]),
+            Section("By horizon", [*self._pictures("scores", ()), _table(self.summary("horizon"))]),
+            Section("Calibration", self._pictures("calibration", ())),
+            Section("Forecasts and counts", [bands, *self._pictures("forecasts", shown)]),
+            Section("By region", [_table(self.summary("location").loc[self.model])]),
+            Section("Fits with doubts", [Table(fits)] if troubled else []),
+        ]
+        dates = self.forecasts["reference_date"]
+        subtitle = f"Reference dates from {label(dates.min())} to {label(dates.max())}"
+        return write_page(path, f"Backtest of {self.model}", sections, subtitle)
+
+    def save(self, folder: StrPath) -> Path:
+        """Write forecasts.csv, scores.csv, summary.csv and report.html; return the last's path."""
+        write_table(Path(folder) / "forecasts.csv", self.forecasts)
+        write_table(Path(folder) / "scores.csv", self.scores)
+        write_table(Path(folder) / "summary.csv", self.summary())
+        return self.report(Path(folder) / "report.html")
+
+    def _callout(self) -> Callout:
+        row, doubts = self.summary().loc[self.model], self.doubts()
+        if not row["relative_wis"] < 1:
+            doubts.append("It does not beat the baseline.")
+        if row["coverage_95"] < 0.85:
+            doubts.append("Its intervals are too narrow.")
+        return Callout("caution" if doubts else "ok", self._headline(), [(d, "") for d in doubts])
+
+    def __repr__(self) -> str:
+        table = self.summary().rename(columns=_HEADERS).rename_axis(None)
+        return terminal_text(
+            f"{table.to_string(float_format='{:.2f}'.format, na_rep='')}\n{self._headline()}"
+        )
+
+    def _repr_html_(self) -> str:
+        return fragment([self._callout(), _table(self.summary())])
+
+
+def _table(summary: pd.DataFrame) -> Table:
+    shares = {name: summary[name].map("{:.0%}".format) for name in ("coverage_50", "coverage_95")}
+    ratios = {name: summary[name].map("{:.2f}".format) for name in ("relative_wis", "bias")}
+    return Table(summary.assign(**shares, **ratios).rename(columns=_HEADERS))

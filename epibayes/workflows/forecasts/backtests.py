@@ -1,0 +1,231 @@
+"""Forecast from past origins with only what was known then, and score against what came true."""
+
+import datetime
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from epibayes.data.counts import as_counts, label
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.errors import DataError, EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.files import StrPath
+from epibayes.models._pooled_trend.panel import find_total
+from epibayes.workflows.forecasts import hub, scoring
+from epibayes.workflows.forecasts import origins as past
+from epibayes.workflows.forecasts import quantiles as forecasting
+from epibayes.workflows.forecasts.backtest_results import Backtest
+from epibayes.workflows.forecasts.baseline import flat_draws
+from epibayes.workflows.forecasts.quantiles import POOLED, as_table, describe_draws
+from epibayes.workflows.outputs import check_folder
+from epibayes.workflows.tasks import fits as region_tasks
+from epibayes.workflows.tasks.fits import Model
+from epibayes.workflows.tasks.running import run_tasks
+
+FLAT = "flat"
+# Options that give dates on which something happened, which a forecaster knew only afterwards
+_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
+
+
+def backtest(
+    data: Any,
+    model: Model = POOLED,
+    *,
+    by: str | None = None,
+    as_of_column: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+    origins: Any = None,
+    every: int | None = None,
+    window: int | None = None,
+    horizons: int = 4,
+    truth: Any = None,
+    others: Any = None,
+    target: str = hub.TARGET,
+    baseline: str = FLAT,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    out: StrPath | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Fit a model again at each of some past dates, and score its forecasts.
+
+    Parameters
+    ----------
+    data : file, pandas.Series, pandas.DataFrame, or what `read_regions` or `read_vintages` gives
+        New counts of one region or many. Give running totals as a file, so that no later revision
+        reaches back before an origin.
+    model : str or factory
+        As for `forecast_quantiles`.
+    by, as_of_column, reading : optional
+        For a file: the column of regions, the column that dates each release of the counts, and
+        further keywords of `read_counts`.
+    origins : int or list of dates, optional
+        The last date of the counts in each fit, or how many of the latest to take. By default
+        every release, or else 10.
+    every : int, optional
+        Intervals, or releases, from one origin to the next: 1, or 7 for daily counts.
+    window : int, optional
+        Fit only this many intervals up to each origin.
+    horizons : int
+        Intervals to look ahead. They are numbered from 0.
+    truth : file or counts, optional
+        What to score against; by default the latest counts in `data`.
+    others : file, folder, DataFrame, or a list or mapping of those, optional
+        Other teams' forecasts, to score on the same tasks.
+    target : str
+        Which to take from a hub file that has several.
+    baseline : str
+        The model that relative WIS refers to: "flat", or one among `others`.
+    options, fit_options : mapping, optional
+        Keywords of the factory and of `fit`. Dated series and events are cut at each origin.
+    out : path, optional
+        A folder for scores.csv, summary.csv, forecasts.csv and report.html. Finished fits are
+        kept there, and a second call does only what is left.
+    executor, workers, seed, progress
+        As for `fit_regions`.
+
+    Returns
+    -------
+    Backtest
+    """
+    options, settings, reading = dict(options or {}), dict(fit_options or {}), dict(reading or {})
+    model = region_tasks.checked_model(model, options, settings)
+    name, weekly = region_tasks.model_name(model), model == POOLED
+    horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
+    window = None if window is None else check_whole("window", window, 3)
+    folder = None if out is None else check_folder(out)
+    choose = functools.partial(past.choose_origins, origins, every, horizons)
+    rounds = past.read_rounds(data, by, as_of_column, reading, weekly, choose)
+    final = _truth(truth, by, reading, weekly, rounds.latest)
+
+    tasks: dict[tuple[Any, str], dict[str, Any]] = {}
+    flat = []
+    for origin, regions in rounds.known.items():
+        whole = past.until(regions, origin, rounds.step)
+        known = past.until(regions, origin, rounds.step, window) if window else whole
+        then = {key: _as_known(key, value, origin) for key, value in options.items()}
+        drawn = {region: flat_draws(series, horizons) for region, series in whole.items()}
+        if described := {r: describe_draws(d) for r, d in drawn.items() if d is not None}:
+            flat.append(as_table(origin, rounds.step, described))
+            tasks |= forecasting.tasks_at(origin, known, model, then, settings, horizons, seed)
+    rivals = _rivals(flat, final, others, target, name)
+    check_choice("baseline", baseline, rivals["model"].unique())
+
+    done = run_tasks(
+        forecasting.forecast_task,
+        tasks,
+        executor=executor,
+        workers=workers,
+        folder=folder and folder / "tasks",
+        description="Backtesting",
+        progress=progress,
+    )
+    if not done.results:
+        raise DataError(f"Every fit failed. The last: {list(done.failures.values())[-1]}")
+    made = [as_table(key[0], rounds.step, r["quantiles"]) for key, r in done.results.items()]
+    ours = _with_truth(pd.concat(made).assign(model=name), final)
+    shared = rivals.merge(ours[scoring.TASK], on=scoring.TASK)
+    forecasts = pd.concat([ours, shared], ignore_index=True)
+    if forecasts["observed"].isna().all():
+        raise DataError("No fit that finished has a forecast of a date with a count.")
+    result = Backtest(
+        forecasts=forecasts[["model", *scoring.TASK, "horizon", "observed", *scoring.QUANTILES]],
+        scores=scoring.score(forecasts),
+        truth=final,
+        verdicts={k: region_tasks.as_verdict(r["findings"]) for k, r in done.results.items()},
+        failures=done.failures,
+        resumed=done.resumed,
+        baseline=baseline,
+        total=find_total(final),
+    )
+    said = [text for each in done.results.values() for text in each["warnings"]]
+    for text in [*list(dict.fromkeys(said))[:5], *result.doubts()]:
+        warnings.warn(text, EpibayesWarning, stacklevel=2)
+    if folder is not None:
+        result.save(folder)
+    return result
+
+
+def _truth(
+    truth: Any, by: str | None, reading: Mapping[str, Any], weekly: bool, latest: past.Regions
+) -> pd.DataFrame:
+    """Return the counts to score against, a column a region."""
+    if past.is_source(truth):
+        try:
+            truth = past.read_named(truth, by, reading)
+        except OptionError:  # its columns may have other names, which the reader can find
+            rest = {k: v for k, v in reading.items() if k not in ("column", "date_column")}
+            truth = past.read_named(truth, by, rest)
+    regions = latest if truth is None else past.on_grids(truth, weekly)
+    if len(regions) == len(latest) == 1:
+        regions = dict(zip(latest, regions.values(), strict=True))
+    if past.common_dates(regions)[1] != past.common_dates(latest)[1]:
+        raise DataError("The truth must have the same step as the counts, daily or weekly.")
+    columns = {}
+    for name, series in regions.items():
+        counts = as_counts(series, minimum=0, allow_negative=True)
+        # A total over a gap, or a revision, is not the count of its own interval.
+        alone = (counts.spans == 1) & (counts.values >= 0)
+        columns[name] = pd.Series(counts.values, counts.dates).where(alone)
+    return pd.DataFrame(columns)
+
+
+def _with_truth(forecasts: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    keys = pd.MultiIndex.from_frame(forecasts[["location", "target_end_date"]])
+    return forecasts.assign(observed=truth.unstack().reindex(keys).to_numpy())
+
+
+def _rivals(
+    flat: list[pd.DataFrame], truth: pd.DataFrame, others: Any, target: str, ours: str
+) -> pd.DataFrame:
+    """Return the flat forecasts and the other teams', with the counts that came true."""
+    table = _with_truth(pd.concat(flat).assign(model=FLAT), truth) if flat else None
+    if table is None or table["observed"].isna().all():
+        raise DataError(
+            "There is nothing to score: the truth has no count for these regions on the dates "
+            "after the origins."
+        )
+    if others is None:
+        return table
+    theirs = hub.read_forecasts(others, target)
+    if clash := {FLAT, ours} & set(theirs["model"]):
+        raise OptionError(f"Another team's model is also called {clash.pop()!r}. Rename it.")
+    dated = table["reference_date"].dtype.kind == "M"
+    shared = theirs.merge(table[[*scoring.TASK, "horizon", "observed"]]) if dated else theirs[:0]
+    if shared.empty:
+        first = table.iloc[0]
+        raise DataError(
+            "The other forecasts share no reference date, location and target date with the "
+            f"backtest's, such as {first['location']!r} on {label(first['reference_date'])}."
+        )
+    return pd.concat([table, shared], ignore_index=True)
+
+
+def _as_known(name: str, value: Any, origin: Any) -> Any:
+    """Drop from an option whatever is dated after `origin`."""
+    if isinstance(value, pd.Series | pd.DataFrame) and isinstance(origin, pd.Timestamp):
+        if isinstance(value.index, pd.DatetimeIndex):
+            return value[value.index <= origin]
+        if isinstance(value, pd.DataFrame) and "date" in value:
+            return value[~(pd.to_datetime(value["date"], errors="coerce") > origin)]
+    if isinstance(value, Mapping):
+        known = {key: _as_known(name, entry, origin) for key, entry in value.items()}
+        return {k: v for k, v in known.items() if name not in _EVENTS or _has_begun(v, origin)}
+    if name in _EVENTS and isinstance(value, list | tuple | pd.Index):
+        dates = [date for date in value if _has_begun(date, origin)]
+        return dates[0] if name == "policies" and len(dates) == 1 else dates
+    return value if name not in _EVENTS or _has_begun(value, origin) else None
+
+
+def _has_begun(event: Any, origin: Any) -> bool:
+    if event is None or isinstance(event, list):
+        return bool(event)
+    if isinstance(origin, pd.Timestamp):
+        is_date = isinstance(event, str | datetime.date)
+        return not (is_date and pd.to_datetime(event, errors="coerce") > origin)
+    return not (isinstance(event, int | float) and event > origin)

@@ -1,0 +1,1 @@
+"""Filters, searches and profiles of stochastic models."""

@@ -1,0 +1,259 @@
+"""A stochastic model at given parameters: its simulations, its likelihood and its hidden states."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import loky
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.dynamics.particles.particle_filter import Score, new_seeds, score
+from epibayes.dynamics.particles.system import ParticleSystem, name_paths, simulate_paths
+from epibayes.dynamics.process import Process
+from epibayes.errors import EpibayesWarning, SamplingError, check_whole
+from epibayes.models.blueprint import DATE
+from epibayes.models.components.autoregression import Benchmark, fit_autoregression
+from epibayes.models.components.chain import process_of
+from epibayes.report import panels, particle_figures
+from epibayes.report.page import fragment
+from epibayes.text import terminal_text
+from epibayes.workflows.particles.parameter_values import Given, exact_values, scattered_values
+
+MOST_PARTICLES = 10_000_000
+# Below this many effective particles, a date's likelihood rests on a few lucky ones.
+_THIN_ESS = 10
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """Check a seed, and return its random generator."""
+    return np.random.default_rng(None if seed is None else check_whole("seed", seed, lower=0))
+
+
+def _by_path(named: dict[str, np.ndarray], dates: pd.Index) -> xr.Dataset:
+    return xr.Dataset({name: (("path", DATE), v) for name, v in named.items()}, {DATE: dates})
+
+
+def simulate(
+    model: pm.Model, parameters: Given = None, *, paths: int = 200, seed: int | None = None
+) -> xr.Dataset:
+    """Simulate a stochastic model from its start, without looking at the counts.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Built with ``process="stochastic"``.
+    parameters : mapping, optional
+        A number for each parameter. Those left out are drawn from their priors for each path, so
+        with none this is a prior predictive check.
+    paths : int
+    seed : int, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        By ``path`` and ``date``, in people: the ``counts``, their ``expected`` values, each state
+        at the end of the interval, and each flow's sum over it.
+    """
+    process, rng = process_of(model, "simulate"), generator(seed)
+    levels = rng.uniform(size=(check_whole("paths", paths, upper=10**6), len(process.labels)))
+    values = scattered_values(model, parameters, "parameters", levels)
+    drawn = simulate_paths(process, values, rng)
+    if np.isnan(drawn).all():
+        raise SamplingError("The starting states hold more people than the population.")
+    return _by_path(name_paths(process, drawn, values, rng), process.counts.dates)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Filtered:
+    """What `particle_filter` found.
+
+    Attributes
+    ----------
+    log_likelihood, standard_error : float
+        The log of the filters' mean likelihood, and its Monte Carlo error.
+    by_date : pandas.DataFrame
+        The ``count``, its ``log_likelihood`` given the earlier counts (these sum to the total),
+        the same under the ``benchmark``, and the filters' mean ``ess``.
+    benchmark : Benchmark
+        A negative binomial autoregression on the same counts; see its ``log_likelihood``.
+    failure : str or None
+        When and why every particle died, if that happened in every filter.
+    particles : int
+    """
+
+    log_likelihood: float
+    standard_error: float
+    by_date: pd.DataFrame
+    benchmark: Benchmark
+    failure: str | None
+    particles: int
+    _process: Process
+    _values: np.ndarray
+    _seed: int
+    _cores: int
+
+    def _again(self, history: bool = False) -> ParticleSystem:
+        """Begin again the filter that had the highest likelihood, which its seed fixes."""
+        rng = np.random.default_rng(self._seed)
+        return ParticleSystem(self._process, self._values, self.particles, rng, history=history)
+
+    def _finished(self, history: bool = False) -> ParticleSystem:
+        if self.failure:
+            raise SamplingError(self.failure)
+        system = self._again(history)
+        system.advance(cores=self._cores)
+        return system
+
+    @functools.cached_property
+    def states(self) -> pd.DataFrame:
+        """Each state and flow, in people, given the counts up to each date.
+
+        The columns have two levels: the name, and ``mean``, ``q2.5``, ``q50`` and ``q97.5``.
+        """
+        system, names, rows = self._again(), self._process.rows, []
+        for at in range(len(self.by_date)):
+            system.advance(1, cores=self._cores)
+            if np.isneginf(system.log_likelihoods[at]):
+                break
+            people = system.survivors[: len(names)]
+            summary = [people.mean(axis=1), *np.quantile(people, [0.025, 0.5, 0.975], axis=1)]
+            rows.append(np.ravel(summary, order="F"))
+        columns = pd.MultiIndex.from_product([names, ["mean", "q2.5", "q50", "q97.5"]])
+        dates = self.by_date.index
+        return pd.DataFrame(rows, dates[: len(rows)], columns, dtype=float).reindex(dates)
+
+    def paths(self, count: int = 100, *, seed: int | None = None) -> xr.Dataset:
+        """Draw whole histories given all the counts, as `simulate` lays them out.
+
+        This holds every particle of every date in memory. The histories share their early parts.
+        """
+        rng = generator(self._seed if seed is None else seed).spawn(1)[0]
+        chosen = rng.integers(self.particles, size=check_whole("count", count))
+        paths = self._finished(history=True).paths(chosen)
+        return _by_path(name_paths(self._process, paths, self._values, rng), self.by_date.index)
+
+    def forecast(
+        self, intervals: int, *, paths: int = 1000, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draw counts, by path and date, for the next intervals, from the filtered last state.
+
+        The parameters stay as given, so their uncertainty is not in the result.
+        """
+        rng, process = generator(self._seed if seed is None else seed).spawn(1)[0], self._process
+        intervals = check_whole("The length of a forecast", intervals, upper=MAX_INTERVALS_AHEAD)
+        longer = process.extended(intervals)
+        chosen = rng.integers(self.particles, size=check_whole("paths", paths))
+        last = self._finished().survivors[: len(process.compartments.states), chosen]
+        values = np.tile(self._values, (len(chosen), 1))
+        drawn = simulate_paths(longer, values, rng, after=(len(process.counts), last.T))
+        named = name_paths(longer, drawn, values, rng)
+        return _by_path(named, longer.counts.dates[len(process.counts) :])["counts"]
+
+    def drawings(self, states: bool = True) -> dict[str, panels.Drawing]:
+        """Return the panels of `plot` by their descriptions."""
+        figures, table = particle_figures, self.by_date
+        found: dict[str, panels.Drawing] = {
+            "Effective sample size": lambda axes: figures.draw_ess(axes, table, self.particles),
+            "Log-likelihood by date": lambda axes: figures.draw_log_likelihoods(axes, table),
+        }
+        for name in self._process.compartments.states if states else ():
+            found[name] = functools.partial(figures.draw_filtered, states=self.states, name=name)
+        return found
+
+    def plot(self, states: bool = True) -> Any:
+        """Return a figure of the ESS and the log-likelihood by date, and of the filtered states."""
+        return panels.grid(list(self.drawings(states).values()))
+
+    def _sentences(self) -> list[str]:
+        error = f" ± {self.standard_error:.2f}" if self.standard_error >= 0 else ""
+        found = [self.failure or f"The log-likelihood is {self.log_likelihood:,.2f}{error}."]
+        thin = int((self.by_date["ess"] < min(_THIN_ESS, self.particles / 10)).sum())
+        if thin and not self.failure:
+            found.append(
+                f"On {thin:,} of {len(self.by_date):,} dates fewer than {_THIN_ESS} particles were "
+                "effective, so the estimate may be too low by more than its error."
+            )
+        return [*found, self.benchmark.compare(self.log_likelihood)]
+
+    def __repr__(self) -> str:
+        return terminal_text("\n".join(self._sentences()))
+
+    def _repr_html_(self) -> str:
+        return fragment([self._sentences()])
+
+
+def particle_filter(
+    model: pm.Model,
+    parameters: Given = None,
+    *,
+    particles: int = 1000,
+    replicates: int = 10,
+    seed: int | None = None,
+    cores: int | None = None,
+) -> Filtered:
+    """Estimate a stochastic model's log-likelihood with bootstrap particle filters.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Built with ``process="stochastic"``.
+    parameters : mapping
+        A number for each parameter that the model does not fix. One with several periods takes
+        one for all, or one for each of ``beta[0]``, ``beta[1]`` and so on.
+    particles : int
+        Particles in each filter.
+    replicates : int
+        Independent filters. Their spread gives the standard error.
+    seed : int, optional
+        The result depends on this alone, whatever `cores` is.
+    cores : int, optional
+        Threads that share the particles; one a core by default.
+
+    Returns
+    -------
+    Filtered
+        If every particle dies, its log-likelihood is -inf, and a warning gives the date and cause.
+    """
+    process = process_of(model, "particle_filter")
+    values = exact_values(model, parameters, "parameters")
+    particles = check_whole("particles", particles, upper=MOST_PARTICLES)
+    cores = loky.cpu_count() if cores is None else check_whole("cores", cores)
+    seeds = new_seeds(generator(seed), check_whole("replicates", replicates, upper=10**5))
+    found = score(process, values, particles, seeds, cores)
+    if found.failure or found.fault:
+        dropped = f"Some particles were dropped as impossible: {found.fault}."
+        warnings.warn(found.failure or dropped, EpibayesWarning, stacklevel=2)
+
+    counts, benchmark = process.counts, fit_autoregression(process.counts)
+    columns = {
+        "count": counts.values,
+        "log_likelihood": _pooled(found),
+        "benchmark": benchmark.by_date,
+        "ess": pd.DataFrame(found.ess).mean().to_numpy(),
+    }
+    lived, totals = np.isfinite(found.by_date).sum(axis=1), np.nansum(found.by_date, axis=1)
+    return Filtered(
+        found.log_likelihood,
+        found.standard_error,
+        pd.DataFrame(columns, index=counts.dates),
+        benchmark,
+        found.failure,
+        particles,
+        process,
+        values,
+        seeds[np.lexsort([totals, lived])[-1]],
+        cores,
+    )
+
+
+def _pooled(found: Score) -> np.ndarray:
+    """Split the pooled log-likelihood by date."""
+    running = np.where(np.isnan(found.by_date), -np.inf, found.by_date).cumsum(axis=1)
+    with np.errstate(invalid="ignore"):
+        return np.diff(logsumexp(running, axis=0) - np.log(len(running)), prepend=0)

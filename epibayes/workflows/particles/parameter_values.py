@@ -1,0 +1,62 @@
+"""Values, ranges or prior draws for the numbers of a stochastic model."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from epibayes.errors import OptionError, check_choice, check_number
+from epibayes.models.components.chain import parameters_by_label
+
+# Columns of a search's table, which may be handed back as starting values.
+SCORES = ("log_likelihood", "standard_error", "start_log_likelihood")
+
+Given: TypeAlias = Mapping[str, Any] | pd.Series | None
+
+
+def by_label(model: pm.Model, given: Given, argument: str) -> dict[str, Any]:
+    """Check the names; that of a parameter with several periods stands for each of them."""
+    if not isinstance(given, Mapping | pd.Series | None):
+        raise OptionError(f"{argument} must map the parameters' names to values, not {given!r}.")
+    labels, found = list(parameters_by_label(model)), {}
+    items = [] if given is None else [item for item in given.items() if item[0] not in SCORES]
+    for name, value in sorted(items, key=lambda item: item[0] in labels):
+        periods = [label for label in labels if label.partition("[")[0] == name]
+        if not periods:
+            check_choice(f"parameter in {argument}", name, labels)
+        found.update(dict.fromkeys(periods or [name], value))
+    return found
+
+
+def exact_values(model: pm.Model, given: Given, argument: str) -> np.ndarray:
+    """Return one value for each label. Only a parameter that the model fixes may be left out."""
+    chosen, parameters = by_label(model, given, argument), parameters_by_label(model)
+    if missing := [n for n, item in parameters.items() if item.is_free and n not in chosen]:
+        raise OptionError(f"Give a value in {argument} for: {', '.join(missing)}.")
+    return np.array(
+        [
+            check_number(name, chosen.get(name, item.prior), item.lower, item.upper)
+            for name, item in parameters.items()
+        ]
+    )
+
+
+def scattered_values(model: pm.Model, given: Given, argument: str, levels: np.ndarray) -> Any:
+    """Return a row of values for each row of `levels`, which lie between 0 and 1.
+
+    A parameter is given as a number, or as a range to be covered evenly. One that is left out
+    follows its prior.
+    """
+    chosen, rows = by_label(model, given, argument), np.empty(levels.shape)
+    for column, (name, item) in enumerate(parameters_by_label(model).items()):
+        if name not in chosen:
+            rows[:, column] = item.quantile(levels[:, column])
+            continue
+        ends = chosen[name] if isinstance(chosen[name], list | tuple) else [chosen[name]] * 2
+        ends = [check_number(f"{name} in {argument}", end, item.lower, item.upper) for end in ends]
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise OptionError(f"{name} in {argument} must be a number or (low, high), not {ends}.")
+        rows[:, column] = ends[0] + levels[:, column] * (ends[1] - ends[0])
+    return rows

@@ -1,0 +1,306 @@
+"""Maximum likelihood for stochastic models: IF2 from many starts."""
+
+import secrets
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from epibayes.errors import EpibayesWarning, OptionError, SamplingError, check_number, check_whole
+from epibayes.files import StrPath
+from epibayes.fitting.verdict import Verdict
+from epibayes.models.components.autoregression import Benchmark, fit_autoregression
+from epibayes.models.components.chain import parameters_by_label, process_of
+from epibayes.report.page import Table, fragment
+from epibayes.samplers.if2 import SearchSettings, default_walk_sd, search_and_score
+from epibayes.text import terminal_text
+from epibayes.workflows.particles import search_report
+from epibayes.workflows.particles.filtering import MOST_PARTICLES, Filtered, particle_filter
+from epibayes.workflows.particles.parameter_values import SCORES, Given, by_label, scattered_values
+from epibayes.workflows.tasks.running import run_tasks
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Search:
+    """Where IF2 ended from each start.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    table : pandas.DataFrame
+        A row for each start, the best first: the ``log_likelihood`` at its end, that estimate's
+        ``standard_error``, the ``start_log_likelihood``, and every parameter.
+    traces : pandas.DataFrame
+        By start and iteration, the estimated parameters and the perturbed model's log-likelihood.
+        Iteration 0 is the start.
+    benchmark : Benchmark
+        A negative binomial autoregression on the same counts; see its ``log_likelihood``.
+    failures : dict
+        For each start that came to nothing, why.
+    settings : SearchSettings
+        The particles, iterations, cooling and steps that were used.
+    seed : int
+        The one given, or else the one drawn.
+    """
+
+    model: pm.Model
+    table: pd.DataFrame
+    traces: pd.DataFrame
+    benchmark: Benchmark
+    failures: dict[Any, str]
+    settings: SearchSettings
+    seed: int
+
+    @property
+    def best(self) -> dict[str, float]:
+        """Every parameter at the best end point."""
+        return self.table.iloc[0].drop(list(SCORES)).to_dict()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the best end point."""
+        return float(self.table["log_likelihood"].iloc[0])
+
+    def filter(self, **settings: Any) -> Filtered:
+        """Run `particle_filter` at the best end point, for its states and forecasts."""
+        defaults = {"particles": self.settings.particles, "seed": self.seed}
+        return particle_filter(self.model, self.best, **{**defaults, **settings})
+
+    def diagnose(self) -> Verdict:
+        """Say whether the searches agree, and how the best compares with the benchmark."""
+        return search_report.diagnose(self)
+
+    def plot(self, kind: str = "convergence", variables: Sequence[str] | None = None) -> Any:
+        """Return a Matplotlib figure.
+
+        Parameters
+        ----------
+        kind : {"convergence", "pairs", "simulations"}
+            Each search's progress; the starts and end points against one another; or the counts
+            against simulations at the best end point.
+        variables : list of str, optional
+            The parameters to show. By default all, or for pairs the six that differ most.
+        """
+        return search_report.figure(self, kind, variables)
+
+    def report(self, path: StrPath, *, forecast: int = 0, title: str | None = None) -> Path:
+        """Write one HTML page, with a forecast of so many intervals, and return its path."""
+        return search_report.write_report(self, path, forecast, title)
+
+    def __repr__(self) -> str:
+        table = search_report.as_text(self, self.table.head(10)).to_string()
+        return f"{self.diagnose()}\n{terminal_text(table)}"
+
+    def _repr_html_(self) -> str:
+        verdict, table = self.diagnose(), search_report.as_text(self, self.table.head(10))
+        return fragment([verdict.callout(), verdict.passed, Table(table)])
+
+
+def if2(
+    model: pm.Model,
+    start: Given | pd.DataFrame = None,
+    *,
+    starts: int | None = None,
+    particles: int = 1000,
+    iterations: int = 50,
+    cooling: float = 0.5,
+    walk_sd: float | Mapping[str, float] | None = None,
+    replicates: int = 10,
+    seed: int | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    folder: StrPath | None = None,
+    progress: bool = True,
+) -> Search:
+    """Maximise a stochastic model's likelihood by iterated filtering, from several starts.
+
+    Every parameter that has a prior is estimated. The priors only scatter the starts: the search
+    is free to leave them.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Built with ``process="stochastic"``.
+    start : mapping or pandas.DataFrame, optional
+        For each parameter, a number (a local search) or a range ``(low, high)`` to draw from (a
+        global one). Those left out are drawn from their priors. A table, such as rows of an
+        earlier search's, gives one start a row.
+    starts : int, optional
+        How many searches to run: by default 8, or one for each row of a table.
+    particles : int
+        Particles in each filter.
+    iterations : int
+        Passes over the counts.
+    cooling : float
+        The share of the random walk's step that is left after 50 passes.
+    walk_sd : float or mapping, optional
+        The step before each count, on the log scale (the logit scale for a share or for people
+        at the start). The default is 0.02, less beyond 50 counts. A parameter of the starting
+        state steps once a pass, by 0.1 unless named here. A step of 0 holds a parameter fixed.
+    replicates : int
+        Plain filters that score each start and each end point.
+    seed : int, optional
+        The result depends on this alone, wherever the searches run.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where they run. The default is worker processes on this machine.
+    workers : int, optional
+        How many of those; one a core by default.
+    folder : path, optional
+        Keep each finished search here, so that the same call resumes. It needs a seed.
+    progress : bool
+
+    Returns
+    -------
+    Search
+    """
+    process = process_of(model, "if2")
+    settings = plan_search(model, particles, iterations, cooling, walk_sd)
+    check_whole("replicates", replicates)
+    given = [row for _, row in start.iterrows()] if isinstance(start, pd.DataFrame) else [start]
+    if not given:
+        raise OptionError("The table of starts has no rows.")
+    if starts is None:
+        starts = len(given) if isinstance(start, pd.DataFrame) else 8
+    if seed is None and folder is not None:
+        raise OptionError("Give a seed with folder: without one, no search is ever the same again.")
+    seed = secrets.randbits(31) if seed is None else check_whole("seed", seed, lower=0)
+
+    for name, value in by_label(model, given[0], "start").items():
+        if isinstance(value, list | tuple) and name not in settings.bounds:
+            raise OptionError(f"{name} is held fixed, so start can give it a number but no range.")
+
+    # A stream for each start, so that asking for more starts leaves the finished ones valid.
+    root, tasks = np.random.SeedSequence(seed), {}
+    for number, stream in enumerate(root.spawn(check_whole("starts", starts))):
+        rng = np.random.default_rng(stream)
+        levels = rng.uniform(size=(1, len(process.labels)))
+        (values,) = scattered_values(model, given[number % len(given)], "start", levels)
+        _check_inside(dict(zip(process.labels, values, strict=True)), settings)
+        tasks[number] = {
+            "process": process,
+            "start": values,
+            "settings": settings,
+            "replicates": int(replicates),
+            "seed": int(rng.integers(2**63)),
+        }
+    done = run_tasks(
+        search_and_score,
+        tasks,
+        executor=executor,
+        workers=workers,
+        folder=folder,
+        description="Searching",
+        progress=progress,
+    )
+    return _collect(model, settings, seed, done.results, done.failures)
+
+
+def plan_steps(model: pm.Model, walk_sd: Any) -> dict[str, float]:
+    """Give each estimated parameter its step."""
+    process = model.blueprint.process
+    free = {name: item for name, item in parameters_by_label(model).items() if item.is_free}
+    steps = {name: default_walk_sd(process, name) for name in free}
+    if isinstance(walk_sd, Mapping):
+        for name, value in by_label(model, walk_sd, "walk_sd").items():
+            if check_number(f"walk_sd of {name}", value, 0, 10) and name not in free:
+                raise OptionError(f"{name} is fixed by the model; give it a prior to estimate it.")
+            steps[name] = float(value)
+    elif walk_sd is not None:
+        later = [name for name in free if name not in process.initial_labels]
+        steps.update(dict.fromkeys(later, check_number("walk_sd", walk_sd, 0, 10)))
+    return {name: step for name, step in steps.items() if step > 0}
+
+
+def plan_search(
+    model: pm.Model,
+    particles: Any = 1000,
+    iterations: Any = 50,
+    cooling: Any = 0.5,
+    walk_sd: Any = None,
+) -> SearchSettings:
+    """Check the settings of a search."""
+    steps, free = plan_steps(model, walk_sd), parameters_by_label(model)
+    if not steps:
+        raise OptionError("Every parameter is fixed, so there is nothing to search for.")
+    return SearchSettings(
+        bounds={name: (free[name].lower, free[name].upper) for name in steps},
+        walk_sd=steps,
+        particles=check_whole("particles", particles, 2, MOST_PARTICLES),
+        iterations=check_whole("iterations", iterations),
+        cooling=check_number("cooling", cooling, 1e-12, 1),
+    )
+
+
+def _check_inside(values: Mapping[str, float], settings: SearchSettings) -> None:
+    for name, (lower, upper) in settings.bounds.items():
+        if not lower < values[name] < upper:
+            raise OptionError(
+                f"{name} cannot start at {values[name]:g}: a search never leaves the end of a "
+                "range. Start just inside it."
+            )
+
+
+def _collect(
+    model: pm.Model,
+    settings: SearchSettings,
+    seed: int,
+    results: Mapping[int, Any],
+    errors: Mapping[int, str],
+) -> Search:
+    process = model.blueprint.process
+    dead = {number: found["failure"] for number, found in results.items() if found["failure"]}
+    failures = dict(sorted({**errors, **dead}.items()))
+    if len(dead) == len(results):
+        raise SamplingError(f"Every search failed. The first: {next(iter(failures.values()))}")
+    if failures:
+        number, why = next(iter(failures.items()))
+        total = len(results) + len(errors)
+        warnings.warn(
+            f"{len(failures)} of {total} searches failed. Start {number}: {why}",
+            EpibayesWarning,
+            stacklevel=3,
+        )
+    kept = {number: found for number, found in results.items() if number not in dead}
+    table = pd.DataFrame(
+        [[*(found[name] for name in SCORES), *found["trace"][-1]] for found in kept.values()],
+        index=pd.Index(kept, name="start"),
+        columns=[*SCORES, *process.labels],
+    )
+    traces = {
+        number: pd.DataFrame(found["trace"], columns=process.labels)[list(settings.bounds)].assign(
+            log_likelihood=found["perturbed"]
+        )
+        for number, found in kept.items()
+    }
+    return Search(
+        model,
+        table.sort_values("log_likelihood", ascending=False, kind="stable"),
+        pd.concat(traces, names=["start", "iteration"]),
+        fit_autoregression(process.counts),
+        failures,
+        settings,
+        seed,
+    )
+
+
+def joined(found: dict[str, Search]) -> Search:
+    """Pool searches of one model, with starts named as in "global 3"."""
+
+    def pooled(part: str) -> pd.DataFrame:
+        return pd.concat(
+            getattr(search, part).rename(index=f"{name} {{}}".format, level="start")
+            for name, search in found.items()
+        )
+
+    return replace(
+        max(found.values(), key=lambda search: search.log_likelihood),
+        table=pooled("table").sort_values("log_likelihood", ascending=False, kind="stable"),
+        traces=pooled("traces"),
+        seed=next(iter(found.values())).seed,
+        failures={f"{n} {k}": why for n, s in found.items() for k, why in s.failures.items()},
+    )

@@ -1,0 +1,224 @@
+"""One model fitted to each of many regions."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.data.notes import listed
+from epibayes.errors import DataError, EpibayesWarning, OptionError, check_whole
+from epibayes.files import StrPath
+from epibayes.fitting import Fit
+from epibayes.models._pooled_trend.panel import named_series
+from epibayes.models.blueprint import Stream
+from epibayes.report.region_figures import BAND_LEVELS, BANDS
+from epibayes.text import file_names
+from epibayes.workflows.outputs import check_folder, write_outputs, write_table
+from epibayes.workflows.regions.results import RegionFits
+from epibayes.workflows.tasks import fits as region_tasks
+from epibayes.workflows.tasks import store as task_store
+from epibayes.workflows.tasks.fits import Model
+from epibayes.workflows.tasks.running import run_tasks
+
+
+def fit_regions(
+    factory_or_name: Model,
+    regions: Any,
+    *,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    forecast: int = 0,
+    out: StrPath | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> RegionFits:
+    """Fit one model to each region. A region that fails is reported, and the rest go on.
+
+    Parameters
+    ----------
+    factory_or_name : factory or str
+        Such as ``epibayes.models.renewal`` or "renewal".
+    regions : mapping of pandas.Series, or pandas.DataFrame
+        New counts of each region, as `read_regions` gives them.
+    options, fit_options : mapping, optional
+        Keywords of the factory and of `fit`. An option such as ``population`` may be a mapping
+        with a value for each region.
+    forecast : int
+        Intervals to look ahead.
+    out : path, optional
+        Gets index.html, regions.csv and a folder for each region. A second call fits only the
+        regions whose counts or options have changed, or that were not finished.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the fits run; its workers must be able to write to `out`. By default, on local
+        processes.
+    workers : int, optional
+        How many of those; one a core by default.
+    seed : int, optional
+        A region's draws depend on it and on the region's name alone.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    RegionFits
+    """
+    options, settings = dict(options or {}), dict(fit_options or {})
+    model = region_tasks.checked_model(factory_or_name, options, settings)
+    forecast = check_whole("forecast", forecast or 0, 0, MAX_INTERVALS_AHEAD)
+    if not isinstance(regions, Mapping | pd.DataFrame):
+        raise OptionError("regions must map names to counts, as read_regions(file, by=...) does.")
+    named = named_series(regions)
+    root = None if out is None else check_folder(out).absolute()
+    folders = {name: root / stem for name, stem in file_names(named).items()} if root else {}
+    tasks = {
+        name: {
+            "model": model,
+            "name": name,
+            "counts": counts,
+            "options": region_tasks.options_for(model, name, options, named),
+            "settings": settings,
+            "forecast": forecast,
+            "folder": str(folders[name]) if root else None,
+            "seed": region_tasks.task_seed(seed, name),
+        }
+        for name, counts in named.items()
+    }
+    # No region's folder begins with a dot.
+    store = None if root is None else root / ".tasks"
+    if store is not None:
+        _forget_overwritten(store, tasks)
+    done = run_tasks(
+        _fit_region,
+        tasks,
+        executor=executor,
+        workers=workers,
+        folder=store,
+        description="Fitting regions",
+        progress=progress,
+    )
+    skipped = regions.skipped if isinstance(regions, dict) and hasattr(regions, "skipped") else {}
+    failures = {**skipped, **done.failures}
+    if not done.results:
+        name, why = next(iter(done.failures.items()))
+        raise DataError(f"No region could be fitted. {name!r}: {why}")
+    verdicts = {name: region_tasks.as_verdict(r["findings"]) for name, r in done.results.items()}
+    rows = {n: {**r["row"], "verdict": verdicts[n].level} for n, r in done.results.items()}
+    result = RegionFits(
+        curves={name: record["curves"] for name, record in done.results.items()},
+        table=pd.DataFrame.from_dict(rows, orient="index").rename_axis("region"),
+        verdicts=verdicts,
+        failures=failures,
+        resumed=done.resumed,
+        folders={name: folder for name, folder in folders.items() if name in rows},
+        index=None if root is None else root / "index.html",
+    )
+    if result.index is not None:
+        write_table(result.index.with_name("regions.csv"), result.table)
+        result._write_index(result.index, region_tasks.model_name(model))
+    said = list(dict.fromkeys(text for r in done.results.values() for text in r["warnings"]))[:5]
+    if done.failures:
+        said.append(
+            f"No fit for {listed(list(done.failures))}. {next(iter(done.failures.values()))}"
+        )
+    if untrusted := [name for name, verdict in verdicts.items() if verdict.level == "fail"]:
+        said.append(f"Do not trust the fits of {listed(untrusted)}.")
+    if unseen := [name for name, folder in result.folders.items() if _stamp(folder) is None]:
+        said.append(f"The files of {listed(unseen)} are on workers that do not share {root}.")
+    for text in said:
+        warnings.warn(text, EpibayesWarning, stacklevel=2)
+    return result
+
+
+def _stamp(folder: Path) -> str | None:
+    """Tell one fit's files from another's; None if some are missing."""
+    if not all((folder / n).is_file() for n in ("posterior.nc", "summary.csv", "report.html")):
+        return None
+    files = (folder / "summary.csv", folder / "forecast.csv")
+    return hashlib.sha256(b"".join(f.read_bytes() for f in files if f.is_file())).hexdigest()
+
+
+def _forget_overwritten(folder: Path, tasks: Mapping[str, Mapping[str, Any]]) -> None:
+    """Have a finished region fitted again if its files are gone, or are those of another run."""
+    store = task_store.TaskStore(folder, _fit_region)
+    for arguments in tasks.values():
+        with suppress(LookupError):
+            path = store.path(arguments)
+            stamp = task_store.load(path)["stamp"]
+            if stamp != _stamp(Path(arguments["folder"])):
+                path.unlink()
+
+
+def _fit_region(
+    model: Model,
+    name: str,
+    counts: Any,
+    options: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    forecast: int,
+    folder: str | None,
+    seed: int | None,
+) -> dict[str, Any]:
+    result, said = region_tasks.fit_one(model, counts, options, settings, seed)
+    blueprint, posterior = result.blueprint, result.posterior
+    assert blueprint is not None
+    stream = blueprint.streams[0]
+    fitted = _bands(result.groups["predictions"][stream.name])
+    curves = {"counts": fitted.assign(observed=stream.counts.values)}
+    row = {"date": stream.counts.dates[-1]}
+    # In a compartmental model R is a number of people, and the curves say so.
+    is_ratio = any(c.variables == ("R",) and c.reference for c in blueprint.curves)
+    if is_ratio and posterior["R"].ndim == 3:
+        curves["R"] = _bands(posterior["R"]).assign(informed=True)
+        if (unseen := blueprint.uninformed_from) is not None:
+            curves["R"]["informed"] = curves["R"].index < unseen
+        row |= _interval("R", posterior["R"].values[..., -1])
+    row |= _interval("growth", _growth(result, stream))
+    if forecast:
+        ahead = result.forecast(forecast)
+        row |= _interval("forecast", ahead.values.sum(axis=-1))
+        if stream.cumulative:
+            ahead = ahead.cumsum("date") + stream.counts.values[stream.counts.observed[-1]]
+        curves["forecast"] = _bands(ahead)
+    if folder is not None:
+        write_outputs(result, folder, forecast=forecast, title=name)
+        if not forecast:  # an earlier run's would pass for this one's
+            Path(folder, "forecast.csv").unlink(missing_ok=True)
+    return {
+        "row": row,
+        "curves": curves,
+        "findings": region_tasks.plain_findings(result),
+        "warnings": said,
+        "stamp": None if folder is None else _stamp(Path(folder)),
+    }
+
+
+def _growth(result: Fit, stream: Stream) -> np.ndarray:
+    """Return the percent change of the expected counts from the week before last to the last."""
+    if "growth" in result.posterior and result.posterior["growth"].ndim == 3:
+        return result.posterior["growth"].values[..., -1]
+    source = result.posterior.get(stream.expected, result.groups["predictions"][stream.name])
+    expected = np.diff(source.values, axis=-1) if stream.cumulative else source.values
+    step = stream.counts.step if stream.counts.is_dated else 1
+    width = min(max(1, 7 // step), expected.shape[-1] // 2)
+    before, last = expected[..., -2 * width : -width].sum(-1), expected[..., -width:].sum(-1)
+    return 100 * (((last + 1e-9) / (before + 1e-9)) ** (7 / (width * step)) - 1)
+
+
+def _bands(draws: xr.DataArray) -> pd.DataFrame:
+    rows = pd.DataFrame(draws.values.reshape(-1, draws.shape[-1]))
+    quantiles = rows.quantile(list(BAND_LEVELS)).to_numpy().T
+    return pd.DataFrame(quantiles, draws.indexes[draws.dims[-1]].rename("date"), list(BANDS))
+
+
+def _interval(name: str, draws: np.ndarray) -> dict[str, float]:
+    figures = np.nanquantile(draws, [0.5, 0.025, 0.975]).tolist()
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), figures, strict=True))

@@ -1,0 +1,54 @@
+"""The plain study: one fit, perhaps by several samplers, and a forecast."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.errors import DataError, EpibayesWarning, check_whole
+from epibayes.fitting import Fit, fit
+from epibayes.fitting.presenting import parameter_table
+from epibayes.models.blueprint import factory_named
+from epibayes.report.page import number_text
+from epibayes.workflows.comparison import compare_samplers
+from epibayes.workflows.outputs import write_outputs
+from epibayes.workflows.studies.files import Study
+from epibayes.workflows.studies.running import fit_settings, published_section
+
+TABLES = ("fit", "report")
+
+
+def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
+    """Fit the study's model, and write its outputs."""
+    settings, wanted = fit_settings(study), study.table("report", ("forecast", "compare"))
+    intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MAX_INTERVALS_AHEAD)
+    build, counts = factory_named(study.model_name), study.counts()
+    model, sections = build(counts, **study.model_options), []
+    later = None
+    if intervals and not isinstance(counts, dict):
+        with contextlib.suppress(DataError), warnings.catch_warnings():  # they are only drawn
+            warnings.simplefilter("ignore", EpibayesWarning)
+            later = study.counts(end=None)
+    if others := wanted.get("compare"):
+        first = settings.pop("sampler", "nuts")
+        others = others if isinstance(others, list) else [others]
+        samplers = [first, *others] if others != [first] else [first, "nuts"]
+        comparison = compare_samplers(model, samplers, progress=progress, **settings)
+        result, sections = comparison.fits[first], [comparison.section()]
+    else:
+        result = fit(model, progress=progress, **settings)
+
+    table = parameter_table(result)
+    ours = {name: f"{row['mean']} ({row['95% interval']})" for name, row in table.iterrows()}
+    if intervals:
+        totals = result.forecast(intervals).sum("date").values
+        ends = " to ".join(map(number_text, np.quantile(totals, [0.025, 0.975])))
+        ours["forecast total"] = f"{number_text(totals.mean())} ({ends})"
+    sections.insert(0, published_section(study, ours))
+    write_outputs(
+        result, out, forecast=intervals, later=later, title=study.title, sections=sections
+    )
+    return result

@@ -1,0 +1,81 @@
+"""Maximum likelihood for a stochastic model: a local search by IF2, and then a global one."""
+
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.errors import SamplingError, check_whole
+from epibayes.fitting.presenting import quantile_table
+from epibayes.models.blueprint import factory_named
+from epibayes.models.components.chain import process_of
+from epibayes.report.page import Section, number_text, write_page
+from epibayes.workflows.outputs import write_table
+from epibayes.workflows.particles import search_report
+from epibayes.workflows.particles.parameter_values import exact_values, scattered_values
+from epibayes.workflows.particles.searches import Search, if2, joined, plan_search
+from epibayes.workflows.studies.files import Study
+from epibayes.workflows.studies.running import published_section
+
+TABLES = ("fit", "start", "local", "global", "box", "report")
+_SETTINGS = ("particles", "iterations", "cooling", "walk_sd")
+
+
+def run(study: Study, out: Path, **running: Any) -> Search:
+    """Search from the study's ``[start]``, then from across its ``[box]``, and write the results.
+
+    Finished searches are kept in ``searches/``, so the same command resumes a run that was cut off.
+    """
+    shared = study.table("fit", ("seed", "replicates", *_SETTINGS))
+    seed = check_whole("seed", shared.pop("seed", secrets.randbits(31)), lower=0)
+    intervals = study.table("report", ("forecast",)).get("forecast", 0)
+    check_whole("forecast", intervals, 0, MAX_INTERVALS_AHEAD)
+    model = factory_named(study.model_name)(study.counts(), **study.model_options)
+    labels, start, box = (
+        process_of(model, "A search").labels,
+        study.table("start"),
+        study.table("box"),
+    )
+    origins = {"local": start, "global": {**start, **box} if box else None}
+    stages = {name: {**shared, **study.table(name, ("starts", *_SETTINGS))} for name in origins}
+    # Slips in the second stage should show before the first has run.
+    exact_values(model, start, "[start]")
+    scattered_values(model, box, "[box]", np.zeros((1, len(labels))))
+    for name, settings in stages.items():
+        plan_search(model, **{key: settings[key] for key in _SETTINGS if key in settings})
+        check_whole(f"starts in [{name}]", settings.get("starts", 1))
+
+    running.update(folder=out / "searches")
+    found: dict[str, Search] = {}
+    sections = []
+    for offset, (name, settings) in enumerate(stages.items()):
+        title = f"The {name} search"
+        try:
+            found[name] = if2(model, origins[name], seed=seed + offset, **settings, **running)
+        except SamplingError as error:
+            if name == "global" and not found:
+                raise
+            sections.append(Section(title, [str(error)]))
+        else:
+            sections.append(search_report.search_section(found[name], title))
+    result = joined(found)
+    write_table(out / "searches.csv", result.table)
+    write_table(out / "traces.csv", result.traces)
+
+    filtered = result.filter()
+    write_table(out / "filter.csv", filtered.by_date)
+    ahead = later = None
+    if intervals and not filtered.failure:
+        ahead, later = filtered.forecast(intervals), study.counts(end=None)
+        write_table(out / "forecast.csv", quantile_table(ahead))
+    ours = {name: number_text(value) for name, value in result.best.items()}
+    sections = [
+        *search_report.fit_sections(result, filtered, ahead, later),
+        published_section(study, ours),
+        *sections,
+        Section("The model and the data", [list(model.blueprint.notes)]),
+    ]
+    write_page(out / "report.html", study.title, sections, search_report.describe(result))
+    return result

@@ -1,0 +1,199 @@
+"""Reading and checking a study file. docs/studies.md describes its keys."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from epibayes.data.examples import example
+from epibayes.data.reader.bytes import download
+from epibayes.data.reading import read_counts, read_regions
+from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown
+from epibayes.files import StrPath, cache_folder, checksum
+
+_SOURCES = ("example", "path", "address")
+_ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "label", "fallback")
+# Options that describe one file's layout, and so do not carry over to another file
+_LAYOUT = (
+    *("column", "date_column", "where", "cumulative", "dayfirst", "totals", "line_list"),
+    *("weeks", "decimal", "encoding", "sheet", "by"),
+)
+_READING = (*_LAYOUT, "start", "end", "mend_revisions")
+COMMON_KEYS = ("title", "about", "analysis", "data", "files", "model", "priors", "published")
+VARIANTS = ("quick", "full")
+
+
+def builtin_studies() -> dict[str, Path]:
+    """List the studies that come with the package, by name."""
+    packed = Path(__file__).with_name("builtin_studies")
+    folder = packed if packed.is_dir() else Path(__file__).parents[3] / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _checked(where: str, table: Any, keys: Iterable[str] | None) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise OptionError(f"{where} must be a table of keys and values, not {table!r}.")
+    for key in table if keys is not None else ():
+        check_choice(f"key in {where}", key, keys or ())
+    return dict(table)
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    nested = {k for k in changes if isinstance(base.get(k), dict) and isinstance(changes[k], dict)}
+    return {**base, **changes, **{key: _merged(base[key], changes[key]) for key in nested}}
+
+
+@dataclass
+class Study:
+    """The content of a study file, and the user's own copies of its data.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+    content : dict
+    given : dict
+        A path for "data", or for a name under ``[files]``, that replaces the study's own.
+    folders : list of pathlib.Path
+        Where a download may already lie, under any name: it is found by its checksum.
+    reading : dict
+        Options of `read_counts` that replace the study's.
+    """
+
+    path: Path
+    content: dict[str, Any]
+    given: dict[str, str] = field(default_factory=dict)
+    folders: list[Path] = field(default_factory=list)
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def title(self) -> str:
+        """The heading of its report."""
+        return str(self.content.get("title", self.path.stem))
+
+    def table(self, name: str, keys: Iterable[str] | None = None) -> dict[str, Any]:
+        """Return a table, empty if it is absent, after checking that it has only these `keys`."""
+        return _checked(f"[{name}]", self.content.get(name, {}), keys)
+
+    @property
+    def model_name(self) -> str:
+        """The factory."""
+        if "name" not in self.table("model"):
+            raise OptionError('[model] needs a name, as in name = "sirh".')
+        return self.table("model")["name"]
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The factory's keywords, priors included."""
+        options = {key: value for key, value in self.table("model").items() if key != "name"}
+        if "priors" in options:
+            raise OptionError("Priors go in a table of their own, [priors], not in [model].")
+        return {**options, "priors": self.table("priors")} if self.table("priors") else options
+
+    def about_file(self, name: str = "data") -> dict[str, Any]:
+        """Return the checked table of the main data, or of an entry under ``[files]``."""
+        if name == "data":
+            where, table = "[data]", self.table("data", (*_ABOUT_A_FILE, *_READING))
+        else:
+            check_choice("entry of [files]", name, self.table("files"))
+            where = f"[files.{name}]"
+            table = _checked(where, self.table("files")[name], _ABOUT_A_FILE)
+        sources = [table[key] for key in _SOURCES if key in table]
+        if (len(sources) != 1 and name not in self.given) or not all(
+            isinstance(s, str) for s in sources
+        ):
+            raise OptionError(f"{where} needs one of {', '.join(_SOURCES)}, as text.")
+        return table
+
+    def at_hand(self, name: str = "data") -> Any:
+        """Return a file's path, or a built-in example; None if it would need a download."""
+        about = self.about_file(name)
+        if name in self.given:
+            return self.given[name]
+        if "example" in about:
+            return example(about["example"])
+        if "path" in about:
+            return self.path.parent / Path(about["path"]).expanduser()
+        wanted = str(about.get("sha256", "")).lower()
+        return (
+            next((p for p in self._candidates() if checksum(p) == wanted), None) if wanted else None
+        )
+
+    def _candidates(self) -> Iterator[Path]:
+        for folder in (*self.folders, cache_folder("downloads")):
+            yield from (
+                p for p in sorted(folder.glob("*")) if p.is_file() and p.stat().st_size < 1e8
+            )
+
+    def file(self, name: str = "data") -> Any:
+        """Return what `at_hand` does, downloading it if need be."""
+        found, about = self.at_hand(name), self.about_file(name)
+        try:
+            return download.fetch(about["address"], about.get("sha256")) if found is None else found
+        except DataError as error:
+            flag = "--data PATH" if name == "data" else f"--data {name}=PATH"
+            raise DataError(f"{error} As in: epibayes run {self.path.stem} {flag}") from None
+
+    def counts(self, **changes: Any) -> Any:
+        """Read the main data: a series or, where ``[data]`` has ``by``, one for each region."""
+        about = self.about_file()
+        dropped = _LAYOUT if self.reading.keys() & {"column", "where", "cumulative"} else ()
+        own = {k: v for k, v in about.items() if k in _READING and (k not in dropped or k == "by")}
+        options = {**own, **self.reading, **changes}
+        try:
+            counts: Any = (read_regions if options.get("by") else read_counts)(
+                self.file(), **options
+            )
+        except EpibayesError as error:
+            if "data" not in self.given or dropped or self._is_own_file(about):
+                raise
+            hint = "For a file that is not laid out as the study's own, give --column."
+            raise type(error)(f"{error} {hint}") from None
+        for series in counts.values() if options.get("by") else [counts]:
+            series.name = about.get("label", series.name)
+            if "credit" in about and self._is_own_file(about):
+                series.attrs["credit"] = about["credit"]
+        return counts
+
+    def _is_own_file(self, about: Mapping[str, Any]) -> bool:
+        return "data" not in self.given or checksum(Path(self.given["data"])) == about.get(
+            "sha256", ""
+        )
+
+
+def load_study(
+    study: StrPath,
+    data: Any = None,
+    *,
+    variant: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+) -> Study:
+    """Read a study file or a built-in study; see `epibayes.run_study` for the arguments."""
+    path, built_in = Path(study).expanduser(), builtin_studies()
+    if not path.is_file():
+        if (name := str(study).replace("-", "_")) not in built_in:
+            raise OptionError(
+                f"There is no file {study}. {unknown('built-in study', name, built_in)}"
+            )
+        path = built_in[name]
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise OptionError(f"{path} cannot be read as TOML: {error}") from None
+    variants = {name: _checked(f"[{name}]", content.pop(name, {}), None) for name in VARIANTS}
+    if variant is not None:
+        check_choice("variant", variant, VARIANTS)
+        content = _merged(content, variants[variant])
+    loaded = Study(path, content, reading=dict(reading or {}))
+    for item in [data] if isinstance(data, str | os.PathLike) else data or ():
+        name, _, rest = os.fspath(item).partition("=")
+        name, place = (
+            (name, rest) if rest and name in loaded.table("files") else ("data", os.fspath(item))
+        )
+        folder = Path(place).expanduser()
+        if not folder.is_dir():
+            loaded.given[name], folder = place, folder.parent
+        loaded.folders.append(folder)
+    loaded.folders += [Path(os.environ[key]) for key in ["EPIBAYES_DATA"] if key in os.environ]
+    return loaded

@@ -1,0 +1,148 @@
+"""Running a study: an analysis that one TOML file describes.
+
+An analysis is a module of the folder `analyses`. It has ``TABLES``, the names of the
+tables that it adds to a study file, and ``run(study, out, *, executor, workers, progress)``, which
+writes ``report.html`` and its other files into the folder `out`, and returns its results.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from epibayes.data.examples import example
+from epibayes.errors import OptionError, check_choice
+from epibayes.files import StrPath
+from epibayes.report.page import Section, Table
+from epibayes.workflows.outputs import check_folder
+from epibayes.workflows.studies import analyses
+from epibayes.workflows.studies.files import COMMON_KEYS, VARIANTS, Study, load_study
+
+
+class StudyRun(NamedTuple):
+    """The path of a study's report, and its results: for a plain study, the `Fit`."""
+
+    report: Path
+    result: Any
+
+
+def run_study(
+    study: StrPath,
+    *,
+    data: Any = None,
+    out: StrPath | None = None,
+    variant: str | None = None,
+    reading: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> StudyRun:
+    """Run a study, and write its report and results.
+
+    Parameters
+    ----------
+    study : path or str
+        A TOML file, or the name of a built-in study.
+    data : path or list of paths, optional
+        A file to use in place of the study's data, ``NAME=PATH`` for one of its other files, or
+        a folder that holds its downloads.
+    out : path, optional
+        The folder to write to; by default ``results/`` and the study's name.
+    variant : {"quick", "full"}, optional
+        Apply the study's table of that name.
+    reading : mapping, optional
+        Options of `read_counts`, for a `data` file with another layout.
+    settings : mapping, optional
+        Changes to the study's ``[fit]`` table, such as ``seed``.
+    executor, workers : optional
+        Where a study with many fits runs them; see docs/clusters.md.
+    progress : bool
+
+    Returns
+    -------
+    StudyRun
+    """
+    loaded = load_study(study, data, variant=variant, reading=reading)
+    name = loaded.content.get("analysis", "fit")
+    check_choice(
+        "analysis", name, [module.name for module in pkgutil.iter_modules(analyses.__path__)]
+    )
+    analysis = importlib.import_module(f"{analyses.__name__}.{name}")
+    for key in loaded.content:
+        check_choice(f"key in {loaded.path.name}", key, (*COMMON_KEYS, *analysis.TABLES, *VARIANTS))
+    if settings:
+        if "fit" not in analysis.TABLES:
+            raise OptionError(f"This study takes {' and '.join(settings)} from its file alone.")
+        loaded.content["fit"] = {**loaded.table("fit"), **settings}
+    published_section(loaded, {})  # a slip in it should show now, not after the fit
+    folder = check_folder(Path("results", loaded.path.stem) if out is None else out)
+    result = analysis.run(loaded, folder, executor=executor, workers=workers, progress=progress)
+    return StudyRun(folder / "report.html", result)
+
+
+def fit_settings(study: Study) -> dict[str, Any]:
+    """Return the study's ``[fit]`` table, as keywords of `fit`."""
+    lengths = ("draws", "tune", "chains", "thin", "searches", "particles")
+    return study.table("fit", ("sampler", "seed", "target_accept", "low_rank", *lengths))
+
+
+def published_section(study: Study, ours: Mapping[str, Any]) -> Section:
+    """Set the figures of the study's ``[published]`` table beside ours of the same names."""
+    published = study.table("published", ("source", "values", "why"))
+    values, why = published.get("values", {}), published.get("why", [])
+    if not isinstance(values, Mapping) or not isinstance(why, list):
+        raise OptionError("In [published], values must be a table and why a list of sentences.")
+    rows = {name: (str(value), ours.get(name, "")) for name, value in values.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["published", "here"])
+    parts = [
+        study.content.get("about"),
+        published.get("source") and f"Published by {published['source']}.",
+        Table(table.rename_axis("quantity")) if rows else None,
+        "Why they differ:" if why else None,
+        why,
+    ]
+    return Section("Beside the published figures" if published else "About this study", parts)
+
+
+def study_data(study: StrPath, data: Any = None, *, download: bool = False, **reading: Any) -> Any:
+    """Read a study's counts or, if its file is not at hand, a built-in example; print which.
+
+    Parameters
+    ----------
+    study : path or str
+        A TOML file, or the name of a built-in study.
+    data : path, optional
+        The file, or a folder that holds it. The folder ``$EPIBAYES_DATA`` and the cache of
+        downloads are searched too.
+    download : bool
+        Fetch the file if it is not at hand.
+    **reading
+        Options of `read_counts` to change, such as ``end``.
+
+    Returns
+    -------
+    pandas.Series, or a dict of them for a study of several regions
+        A series has ``attrs["population"]`` if that is known, and ``attrs["fallback"]``, which is
+        True for the example that the study names as its ``fallback``. That is always one series.
+    """
+    loaded = load_study(study, data)
+    about = loaded.about_file()
+    if loaded.at_hand() is None and not download and "fallback" in about:
+        series = example(about["fallback"])
+        series.attrs["fallback"] = True
+        print(
+            f"Using the built-in example {about['fallback']} ({series.attrs['credit']}), as the "
+            "study's file is not at hand. Pass its path, or download=True."
+        )
+        return series
+    counts = loaded.counts(**reading)
+    for series in counts.values() if isinstance(counts, Mapping) else [counts]:
+        series.attrs["fallback"] = False
+        if isinstance(population := loaded.table("model").get("population"), int | float):
+            series.attrs["population"] = population
+    print(f"Using the study's own data ({series.attrs.get('credit', 'as given')}).")
+    return counts

@@ -1,0 +1,1 @@
+"""Many independent tasks: where they run, and how finished ones are kept."""

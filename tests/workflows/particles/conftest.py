@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture(scope="session")
+def school(stochastic_school):
+    return stochastic_school
