@@ -1,10 +1,15 @@
 """Errors and warnings that the user can act on."""
 
 import difflib
+import inspect
 import math
 import numbers
+import secrets
+import warnings
 from collections.abc import Iterable
 from typing import Any
+
+from epibayes.text import terminal_text
 
 
 class EpibayesError(Exception):
@@ -25,6 +30,19 @@ class SamplingError(EpibayesError, RuntimeError):
 
 class EpibayesWarning(UserWarning):
     """Something was understood, but perhaps not as the user meant it."""
+
+
+def warn(sentence: str) -> None:
+    """Raise an `EpibayesWarning` that points at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)
+
+
+def quietly() -> warnings.catch_warnings:
+    """Return a context without our warnings, for work that repeats what has already given them."""
+    return warnings.catch_warnings(action="ignore", category=EpibayesWarning)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> OptionError:
@@ -55,8 +73,13 @@ def check_number(name: str, value: Any, lower: float = -math.inf, upper: float =
     return number
 
 
-def check_whole(name: str, value: Any, lower: int = 1, upper: float = math.inf) -> int:
+def check_whole(name: str, value: Any, lower: float = 1, upper: float = math.inf) -> int:
     """Return `value` as an int; refuse anything but a whole number from `lower` to `upper`."""
     if not check_number(name, value, lower, upper).is_integer():
         raise OptionError(f"{name} must be a whole number, not {value!r}.")
     return int(value)
+
+
+def check_seed(seed: Any) -> int:
+    """Return the seed that was given, or else a new one with which the run can be repeated."""
+    return secrets.randbits(31) if seed is None else check_whole("seed", seed, 0)

@@ -8,22 +8,15 @@ from typing import Any
 import click
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.fit_settings import SAMPLERS, SETTINGS
 from epibayes.text import terminal_text
 
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "seed": {"type": click.IntRange(min=0), "help": "Makes the result repeatable."},
-    "draws": {"type": int, "help": "Draws to keep in each chain."},
-    "tune": {"type": int, "help": "Draws to drop before them."},
-    "chains": {"type": int, "help": "Chains to run."},
-    "target_accept": {"type": float, "help": "For NUTS; nearer to 1 gives fewer divergences."},
-    "thin": {"type": int, "help": "For Metropolis-Hastings: iterations for each draw."},
-}
-
+_FLAGS = {name: setting for name, setting in SETTINGS.items() if setting.help}
 _NOT_OPTIONS = {"counts", "sampler", "replicates", "workers", "settings", "folder", "executor"}
 
 sampler_option = click.option(
     "--sampler",
-    type=click.Choice(["nuts", "metropolis", "paper"]),
+    type=click.Choice(SAMPLERS),
     help="NUTS (the default), adaptive Metropolis-Hastings, or the paper's own.",
 )
 
@@ -99,13 +92,14 @@ def fit_options(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def with_settings(*arguments: Any, **keywords: Any) -> Any:
-        given = {name: keywords.pop(name, None) for name in (*_SETTINGS, "sampler")}
+        given = {name: keywords.pop(name, None) for name in (*_FLAGS, "sampler")}
         settings = {name: value for name, value in given.items() if value is not None}
         return function(*arguments, settings=settings, **keywords)
 
     command: Callable[..., Any] = with_settings
-    for name, how in reversed(_SETTINGS.items()):
-        command = click.option(f"--{name.replace('_', '-')}", **how)(command)
+    for name, setting in reversed(_FLAGS.items()):
+        kind = click.IntRange(min=0) if name == "seed" else setting.kind
+        command = click.option(f"--{name.replace('_', '-')}", type=kind, help=setting.help)(command)
     return command
 
 

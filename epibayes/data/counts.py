@@ -12,6 +12,8 @@ import pandas as pd
 from epibayes.errors import DataError, OptionError
 
 MAX_INTERVALS = 100_000
+# The names of dimensions
+DATE, REGION = "date", "region"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +83,20 @@ class Counts:
         except (TypeError, ValueError, AttributeError):
             raise OptionError(f"{argument}: {when!r} is not a date such as 2020-03-14.") from None
 
-    def extended(self, intervals: int) -> "Counts":
-        """Return the series with blank intervals added at its end."""
+    def window(self, start: int, stop: int) -> "Counts":
+        """Return the positions from `start` up to `stop`. Those beyond either end are blank."""
+        wanted = np.arange(start, stop)
+        held = wanted.clip(0, len(self) - 1)
         return replace(
             self,
-            values=np.append(self.values, np.full(intervals, np.nan)),
-            dates=self.dates_at(self.step * np.arange(len(self) + intervals)),
-            spans=np.append(self.spans, np.ones(intervals, dtype=np.int64)),
+            values=np.where(wanted == held, self.values[held], np.nan),
+            dates=self.dates_at(self.step * wanted),
+            spans=np.where(wanted == held, self.spans[held], 1),
         )
+
+    def extended(self, intervals: int) -> "Counts":
+        """Return the series with blank intervals added at its end."""
+        return self.window(0, len(self) + intervals)
 
     def to_series(self) -> pd.Series:
         """Return the series in the form that `read_counts` gives and `as_counts` takes."""
@@ -156,6 +164,11 @@ def as_counts(counts: Any, *, minimum: int = 3, allow_negative: bool = False) ->
     if minimum and not values[observed].any():
         raise DataError("All counts are zero, so there is no epidemic to fit.")
     return checked
+
+
+def as_reported(counts: Any) -> Counts:
+    """Do as `as_counts` does, but accept revisions, and series that are short, blank or zero."""
+    return as_counts(counts, minimum=0, allow_negative=True)
 
 
 def _as_series(counts: Any) -> pd.Series:

@@ -1,14 +1,8 @@
 """What the reader understood and what it doubts, in plain sentences."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
-
-from epibayes.errors import EpibayesWarning
-from epibayes.text import terminal_text
 
 
 @dataclass
@@ -27,14 +21,6 @@ class Notes:
         """Record something that may not be as the user meant it."""
         self.say(sentence)
         self.doubts[kind] = sentence
-
-
-def warn(sentence: str) -> None:
-    """Raise an `EpibayesWarning` that points at the first caller outside this folder."""
-    frame, level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)
 
 
 def quoted(text: object, most: int = 60) -> str:

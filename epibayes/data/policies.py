@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,8 +12,7 @@ from epibayes.data.notes import listed, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.table.loading import read_table
 from epibayes.data.vocabulary import folded, mentions
-from epibayes.errors import DataError, EpibayesWarning, OptionError, unknown
-from epibayes.text import terminal_text
+from epibayes.errors import DataError, OptionError, unknown, warn
 
 # For each policy, the dates on which it starts and ends in turn, as ISO text or day numbers.
 Policies = dict[str, list[Any]]
@@ -126,7 +124,7 @@ def entry_for(by_region: Mapping[Any, Any], region: str, option: str, notes: lis
         if folded(name) == folded(region):
             return entry
     notes.append(f"{region} has no {option}. {unknown('region', region, by_region)}")
-    warnings.warn(terminal_text(notes[-1]), EpibayesWarning, stacklevel=2)
+    warn(notes[-1])
     return None
 
 

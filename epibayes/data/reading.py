@@ -7,7 +7,7 @@ from typing import Any, overload
 
 import pandas as pd
 
-from epibayes.data.notes import Notes, counted, quoted, warn
+from epibayes.data.notes import Notes, counted, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.series.by_region import (
@@ -19,7 +19,7 @@ from epibayes.data.reader.series.by_region import (
     side_by_side,
 )
 from epibayes.data.reader.table.loading import example_or, load_table, read_table
-from epibayes.errors import DataError, OptionError
+from epibayes.errors import DataError, OptionError, warn
 
 __all__ = ["parse_dates", "read_counts", "read_regions", "read_table", "read_vintages"]
 

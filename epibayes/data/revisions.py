@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data.counts import label
-from epibayes.data.notes import Notes, listed, warn
-from epibayes.errors import DataError
+from epibayes.data.notes import Notes, listed
+from epibayes.errors import DataError, warn
 
 _DATES_LISTED = 30
 

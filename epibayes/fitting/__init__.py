@@ -1,6 +1,6 @@
 """Fitting one model: `fit`, the `Fit` that it returns, and `load`."""
 
-from epibayes.fitting.result import Fit, load
-from epibayes.fitting.running import fit
+from epibayes.fitting.entry_points import fit, load
+from epibayes.fitting.result import Fit
 
 __all__ = ["Fit", "fit", "load"]

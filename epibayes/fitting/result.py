@@ -1,7 +1,6 @@
 """`Fit`: a model with its posterior, and all that can be asked of it."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,14 @@ import xarray as xr
 
 from epibayes import compat
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.errors import OptionError, check_choice, check_whole, quietly
 from epibayes.files import StrPath
-from epibayes.fitting import checks, forecasting, presenting, prior, saving
-from epibayes.fitting.sampling import SETTINGS, check_settings
+from epibayes.fit_settings import SETTINGS, check_settings, settings_for
+from epibayes.fitting import checks, forecasting, presenting, prior, running, saving
 from epibayes.fitting.summary import entries, summarise
 from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.blueprint import Blueprint, blueprint_of, factory_named
 from epibayes.report.page import Section
-
-_OF_FIT = ("sampler", "seed", "cores", "progress", "particles")
-# Each use of random numbers has a stream of its own under the fit's seed.
-SAMPLING, PREDICTING, _FORECASTING, _PRIOR = range(4)
 
 
 class Fit:
@@ -57,8 +52,7 @@ class Fit:
         """The model. A loaded fit builds it again; it is None if no factory made it."""
         if self._model is None and self._about["factory"]:
             build = factory_named(self._about["factory"])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EpibayesWarning)  # said when it was first built
+            with quietly():  # said when it was first built
                 self._model = build(self._about["data"], **self._about["options"])
             self._model.blueprint.notes = list(self._about["notes"])
         return self._model
@@ -102,7 +96,9 @@ class Fit:
     @functools.cached_property
     def prior(self) -> xr.Dataset | None:
         """Draws of the free variables from their priors; None if those are not proper."""
-        return None if self.model is None else prior.prior_draws(self.model, self._rng(_PRIOR))
+        return (
+            None if self.model is None else prior.prior_draws(self.model, self._rng(running.PRIOR))
+        )
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
@@ -180,7 +176,7 @@ class Fit:
         """Do as `forecast` does, for every observed series and for curves such as the states."""
         count = check_whole("The length of a forecast", intervals, 1, MAX_INTERVALS_AHEAD)
         rng = (
-            self._rng(_FORECASTING)
+            self._rng(running.FORECASTING)
             if seed is None
             else np.random.default_rng(check_whole("seed", seed, 0))
         )
@@ -274,27 +270,25 @@ class Fit:
             Options of the factory (such as ``population`` or ``priors``) or of `fit`. The rest,
             the seed and the other priors included, stay as they were.
         """
-        from epibayes.fitting.running import fit  # which itself makes a Fit
-
         if self.blueprint is None:
             raise OptionError("refit needs a model from one of the factories in epibayes.models.")
         options = {name: changes.pop(name) for name in self.blueprint.options if name in changes}
         if options.get("priors"):
             options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
         for name in changes:
-            check_choice("option of refit", name, (*self.options, *_OF_FIT, *SETTINGS))
+            check_choice("option of refit", name, (*self.options, *SETTINGS))
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
-        return fit(self.blueprint.rebuild(counts, **options), **{**same, **changes})
+        model = self.blueprint.rebuild(counts, **options)
+        return Fit(*running.run(model, **{**same, **changes}), model)
 
     def repeats(
         self, model: pm.Model, sampler: str = "nuts", *, seed: int, **settings: Any
     ) -> bool:
         """Say whether `fit`, given these arguments, would only make this fit again."""
-        asked = {**vars(model.blueprint), "sampler": sampler, "seed": seed}
-        asked.update(factory=asked["name"], given=check_settings(settings))
-        asked["given"] = {name: v for name, v in asked["given"].items() if name not in _OF_FIT[2:4]}
-        keys = ("factory", "data", "options", "sampler", "seed", "given")
-        return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in keys)
+        blueprint, ignored = model.blueprint, dict.fromkeys(settings_for("machine"))
+        asked = {"factory": blueprint.name, "data": blueprint.data, "options": blueprint.options}
+        asked |= {"sampler": sampler, "seed": seed, "given": check_settings(settings | ignored)}
+        return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in asked)
 
     def save(self, path: StrPath) -> Path:
         """Write one NetCDF file, atomically, which `load` and ArviZ open; return its path."""
@@ -309,8 +303,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return presenting.notebook_html(self)
-
-
-def load(path: StrPath) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing is unpickled."""
-    return Fit(*saving.read_fit(path))

@@ -9,7 +9,8 @@ import numpy as np
 import pymc as pm
 from pymc.vartypes import continuous_types
 
-from epibayes.errors import OptionError, check_choice, check_number, check_whole
+from epibayes.errors import OptionError, check_choice
+from epibayes.fit_settings import SAMPLERS, settings_for
 from epibayes.models.blueprint import PaperSampler, blueprint_of
 from epibayes.progress import progress_bar
 from epibayes.samplers import modes as mode_search
@@ -19,10 +20,7 @@ from epibayes.samplers.nuts import sample_nuts
 from epibayes.samplers.space import Space
 from epibayes.samplers.starts import Starts, blas_threads, choose_starts
 
-SAMPLERS = ("nuts", "metropolis", "paper")
-_LEAST = {"draws": 4, "tune": 0, "chains": 1, "thin": 1, "searches": 0}
 _NUTS = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.8, "low_rank": True}
-SETTINGS = tuple({**_NUTS, **_LEAST})
 
 
 @dataclass
@@ -53,20 +51,6 @@ class Sampled:
     groups: dict[str, Any] = field(default_factory=dict)
 
 
-def check_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Check the settings that every sampler understands, and drop those that are None."""
-    checked = {name: value for name, value in sorted(given.items()) if value is not None}
-    for name in _LEAST.keys() & checked.keys():
-        checked[name] = check_whole(name, checked[name], _LEAST[name])
-    if not isinstance(checked.get("low_rank", True), bool):
-        raise OptionError(f"low_rank must be True or False, not {checked['low_rank']!r}.")
-    if "target_accept" in checked:
-        checked["target_accept"] = check_number(
-            "target_accept", checked["target_accept"], 0.05, 0.9999
-        )
-    return checked
-
-
 def method_of(model: pm.Model, sampler: str) -> str:
     """Return the sampler that runs: a paper that names no proposal of its own gets NUTS."""
     check_choice("sampler", sampler, SAMPLERS)
@@ -87,7 +71,7 @@ def sample(
     """Compile the model if need be, look for its modes, and run the chains."""
     method, blueprint = method_of(model, sampler), blueprint_of(model)
     for name in given:
-        check_choice("setting of fit", name, SETTINGS)
+        check_choice("setting of fit", name, settings_for("any", "exact"))
     if discrete := [rv.name for rv in model.free_RVs if rv.dtype not in continuous_types]:
         raise OptionError(
             f"fit takes continuous variables, and {discrete[0]} is not: use pm.sample."
@@ -97,12 +81,8 @@ def sample(
     if method == "nuts":
         settings = {**_NUTS, **(blueprint.nuts if blueprint else {})}
     elif method == "metropolis":
-        settings = {
-            "draws": 1000,
-            "tune": 500,
-            "chains": 4,
-            "thin": int(np.clip(20 * space.size, 50, 200)),
-        }
+        thin = int(np.clip(20 * space.size, 50, 200))
+        settings = {"draws": 1000, "tune": 500, "chains": 4, "thin": thin}
     else:
         settings = _paper_settings(paper, given)
     settings = {name: given.get(name, default) for name, default in settings.items()}

@@ -13,7 +13,6 @@ from epibayes import tagged_json
 from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import DataError, EpibayesError, OptionError
 from epibayes.files import StrPath, replacing
-from epibayes.models.blueprint import SAVEABLE
 from epibayes.models.priors import Prior
 
 FORMAT_VERSION = 1
@@ -27,7 +26,7 @@ def _spell_out(value: Any) -> Any:
         kind, parts = "list", list(value)
     elif isinstance(value, Path):
         kind, parts = "str", str(value)
-    elif kind in _BUILT_IN or kind in SAVEABLE:
+    elif kind in _BUILT_IN:
         parts = value.to_dict()
     else:
         raise OptionError(f"A fit cannot be saved with a {kind} among its model's options.")
@@ -36,9 +35,7 @@ def _spell_out(value: Any) -> Any:
 
 def _build(spelt: list[Any]) -> Any:
     kind, parts = spelt
-    if kind in _BUILT_IN:
-        return _BUILT_IN[kind](**parts)
-    return parts if kind in ("list", "str") else SAVEABLE[kind].from_dict(parts)
+    return parts if kind in ("list", "str") else _BUILT_IN[kind](**parts)
 
 
 def to_text(value: Any) -> str:

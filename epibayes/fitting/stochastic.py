@@ -2,7 +2,6 @@
 
 import itertools
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +12,13 @@ import pymc as pm
 from epibayes.data.notes import counted
 from epibayes.dynamics.particles.particle_filter import new_seeds
 from epibayes.dynamics.particles.system import name_paths
-from epibayes.errors import EpibayesWarning, OptionError, SamplingError, check_choice, check_whole
+from epibayes.errors import (
+    OptionError,
+    SamplingError,
+    check_choice,
+    warn,
+)
+from epibayes.fit_settings import settings_for
 from epibayes.fitting.recording import labelled
 from epibayes.fitting.sampling import Sampled
 from epibayes.models.components.chain import by_draw, parameters_by_label, value_rows
@@ -61,17 +66,11 @@ def sample_stochastic(
             'the model with process="ode".'
         )
     for name in given:
-        known = ("draws", "tune", "chains", "thin", "searches", "particles")
-        check_choice("setting for a stochastic model", name, known)
-    particles = check_whole("particles", given.get("particles", _PILOT_PARTICLES))
+        check_choice("setting for a stochastic model", name, settings_for("any", "particle"))
+    particles = given.get("particles", _PILOT_PARTICLES)
     space, cores = PriorSpace(model), cores or loky.cpu_count()
-    settings: dict[str, Any] = {
-        "draws": 500,
-        "tune": 300,
-        "chains": 4,
-        "thin": max(5, 3 * space.size),
-    }
-    settings = {name: given.get(name, default) for name, default in settings.items()}
+    defaults = {"draws": 500, "tune": 300, "chains": 4, "thin": max(5, 3 * space.size)}
+    settings = {name: given.get(name, default) for name, default in defaults.items()}
     draws, tune, thin = settings["draws"], settings["tune"], settings["thin"]
     plan = plan_sweep(space, space.slices, {}, WALK, False)
 
@@ -99,12 +98,10 @@ def sample_stochastic(
 
     spread = _filter_sd(chains)
     if spread > _HARMFUL_SD:
-        warnings.warn(
+        warn(
             f"With {counted(particles, 'particle')} the filter's log-likelihood has an sd of "
             f"{spread:.1f}, so the chains may stick. Use more particles, or noise that suits the "
-            "counts better.",
-            EpibayesWarning,
-            stacklevel=3,
+            "counts better."
         )
     statistics["estimated_log_likelihood"] = np.array(
         [[e for _, e in c.kept[-draws:]] for c in chains]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -154,14 +153,13 @@ def death_deconvolution(
 
 def _from_before_the_first(counts: Counts, lead: int, notes: list[str]) -> Counts:
     """Cut the series, or pad it with blanks, to begin `lead` days before its first event."""
-    days = np.arange(int(np.argmax(counts.values > 0)) - lead, len(counts))
-    if days[0] < 7 - lead:
+    start = int(np.argmax(counts.values > 0)) - lead
+    if start < 7 - lead:
         notes.append(
             "The series begins at or near its first count, and the days before it are taken as not "
             "observed. If nobody was counted then, begin the series with those zeros."
         )
-    values = np.where(days >= 0, counts.values[np.maximum(days, 0)], np.nan)
-    return replace(counts, values=values, dates=counts.dates_at(days), spans=np.ones_like(days))
+    return counts.window(start, len(counts))
 
 
 def _observe_the_total(counts: Counts, expected: Any, scatter: observation.Noise) -> None:

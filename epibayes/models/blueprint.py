@@ -169,7 +169,6 @@ class Blueprint:
 
 
 FACTORIES: dict[str, Callable[..., pm.Model]] = {}
-SAVEABLE: dict[str, Any] = {}
 
 
 def factory_named(name: str) -> Callable[..., pm.Model]:
@@ -177,12 +176,6 @@ def factory_named(name: str) -> Callable[..., pm.Model]:
     name = name.replace("-", "_") if isinstance(name, str) else name
     check_choice("model", name, dict.fromkeys((*dir(models), *FACTORIES)))
     return FACTORIES.get(name) or getattr(models, name)
-
-
-def saveable(kind: Any) -> Any:
-    """Let values of a class with ``to_dict`` and ``from_dict`` be among a saved fit's options."""
-    SAVEABLE[kind.__name__] = kind
-    return kind
 
 
 def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:

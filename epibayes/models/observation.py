@@ -10,6 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts, label
+from epibayes.dynamics.noise import LARGEST_RATE
 from epibayes.errors import DataError, check_number
 from epibayes.models.blueprint import DATE, Stream
 from epibayes.models.parameters import Parameter
@@ -59,8 +60,7 @@ def negative_binomial(dispersion: Any) -> Noise:
         return check_parameters(value, mean > 0, k > 0, msg="mean > 0, k > 0")
 
     def draw(mean: Any, k: Any, size: Any) -> Any:
-        # NumPy refuses larger rates, which a vague prior can reach.
-        return pm.Poisson.dist(pt.minimum(pm.Gamma.dist(k, k / mean, size=size), 1e17))
+        return pm.Poisson.dist(pt.minimum(pm.Gamma.dist(k, k / mean, size=size), LARGEST_RATE))
 
     return _custom("NegativeBinomial", draw, log_density, dispersion)
 

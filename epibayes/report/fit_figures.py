@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import matplotlib
@@ -54,24 +53,24 @@ def draw_stream(
 ) -> None:
     """Draw counts against their predictive bands, with a forecast and what came `later`."""
     if ahead is not None:  # after a long series, a short forecast would be too small to see
-        recent, counts = slice(-max(_LEAST_SHOWN, 4 * ahead.shape[-1]), None), stream.counts
-        counts = replace(counts, values=counts.values[recent], dates=counts.dates[recent])
+        length, shown = len(stream.counts), max(_LEAST_SHOWN, 4 * ahead.shape[-1])
+        counts = stream.counts.window(max(length - shown, 0), length)
         if len(counts.observed):
-            stream, predicted = stream._replace(counts=counts), predicted[..., recent]
+            stream, predicted = stream._replace(counts=counts), predicted[..., -shown:]
     panels.bands(axes, _dates(predicted), predicted.values, label="fitted")
     _mark(axes, [date for date in marks if date >= stream.counts.dates[0]])
     if ahead is not None:
         values, dates = ahead.values, _dates(ahead)
         if stream.cumulative:
             last = stream.counts.observed[-1]
-            medians = np.median(
-                predicted.values, axis=(0, 1)
-            )  # for what the blanks at the end hide
+            medians = np.median(predicted.values, axis=(0, 1))  # for any blanks at the end
             so_far = stream.counts.values[last] + medians[-1] - medians[last]
             values = so_far + values.cumsum(axis=-1)
         # The forecast begins at the last fitted date, so that even one interval has a width.
         joined = np.concatenate([predicted.values[..., -1:], values], axis=-1)
-        panels.bands(axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], "forecast")
+        panels.bands(
+            axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], label="forecast"
+        )
         if later is not None and not isinstance(later, pd.Series):
             later = pd.Series(dict(zip(dates, later, strict=False)), dtype=float)
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
@@ -82,7 +81,7 @@ def draw_stream(
 
 def draw_prior_predictive(axes: Any, stream: Stream, simulated: np.ndarray) -> None:
     """Draw counts against those that the priors alone would give."""
-    panels.bands(axes, stream.counts.dates, np.maximum(simulated, 0), COLOURS[6], "prior")
+    panels.bands(axes, stream.counts.dates, np.maximum(simulated, 0), COLOURS[6], label="prior")
     _frame_stream(axes, stream, "before fitting", log=True)
 
 
@@ -113,8 +112,9 @@ def draw_curve(
     several = len(values) > 1
     for index, (name, draws) in enumerate(values.items()):
         dates, colour = _dates(draws), COLOURS[index % len(COLOURS)]
-        levels = (0.95,) if several else (0.95, 0.5)
-        panels.bands(axes, dates, draws.values, colour, name if several else None, levels)
+        panels.bands(
+            axes, dates, draws.values, colour, label=name if several else None, inner=not several
+        )
     _mark(axes, blueprint.marks)
     if curve.reference is not None:
         axes.axhline(curve.reference, color="black", linewidth=0.7)
@@ -126,8 +126,7 @@ def draw_curve(
             axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     last = blueprint.counts.dates[-1]
     if blueprint.uninformed_from is not None:
-        shade = {"color": "grey", "alpha": 0.15, "linewidth": 0}
-        axes.axvspan(blueprint.uninformed_from, last, label="the counts say little", **shade)
+        panels.shade_uninformed(axes, blueprint.uninformed_from, last)
     if dates[-1] > last:
         axes.axvline(last, color="black", linewidth=0.7, linestyle=":", label="last count")
     panels.name_axes(axes, title, curve.unit)

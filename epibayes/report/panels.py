@@ -18,6 +18,7 @@ Drawing = Callable[[Any], None]
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#332288")
+BAND_LEVELS, MEDIAN = (0.025, 0.25, 0.5, 0.75, 0.975), "q0.5"
 PANEL_INCHES = (4.6, 3.1)
 STYLE = {
     "font.size": 9.5,
@@ -104,25 +105,43 @@ def date_axis(axes: Any, dates: pd.Index) -> None:
         axes.set_xlabel("day or interval number")
 
 
-def bands(
-    axes: Any,
-    dates: Any,
-    draws: np.ndarray,
-    colour: str = COLOURS[0],
-    label: str | None = None,
-    levels: Sequence[float] = (0.95, 0.5),
+def quantile_frame(draws: np.ndarray, dates: Any) -> pd.DataFrame:
+    """Return the quantiles that `quantile_bands` takes, of draws whose last axis is `dates`."""
+    quantiles = pd.DataFrame(np.reshape(draws, (-1, len(dates)))).quantile(list(BAND_LEVELS))
+    return pd.DataFrame(quantiles.to_numpy().T, dates, [f"q{level:g}" for level in BAND_LEVELS])
+
+
+def quantile_bands(
+    axes: Any, rows: pd.DataFrame, colour: str, label: str | None = None, inner: bool = True
 ) -> None:
-    """Draw the median and central intervals of `draws`, whose last axis follows `dates`."""
+    """Draw the median, the 95% band and perhaps the `inner` 50% band, from a row a date."""
+    for lower, upper in (("q0.025", "q0.975"), ("q0.25", "q0.75"))[: 1 + inner]:
+        edges = rows.index, rows[lower], rows[upper]
+        if len(rows) > 1:
+            axes.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
+        else:
+            axes.vlines(*edges, color=colour, alpha=0.3, linewidth=4)
+    style = {"marker": "_" if len(rows) == 1 else None, "label": label and plot_text(label)}
+    axes.plot(rows.index, rows[MEDIAN], color=colour, linewidth=1.5, **style)
+
+
+def bands(axes: Any, dates: Any, draws: Any, colour: str = COLOURS[0], **style: Any) -> None:
+    """Do as `quantile_bands` does, from draws whose last axis follows `dates`."""
     rows = np.reshape(draws, (-1, len(dates)))
     rows = rows[:: max(1, len(rows) // 2000)]
     rows = rows[np.isfinite(rows[:, np.isfinite(rows).any(axis=0)]).all(axis=1)]  # failed solves
-    if not len(rows):
-        return
-    tails = [(1 - level) / 2 for level in levels]
-    median, *edges = np.quantile(rows, [0.5, *tails, *(1 - tail for tail in tails)], axis=0)
-    for lower, upper in zip(edges[: len(levels)], edges[len(levels) :], strict=True):
-        axes.fill_between(dates, lower, upper, color=colour, alpha=0.2, linewidth=0)
-    axes.plot(dates, median, color=colour, linewidth=1.5, label=label and plot_text(label))
+    if len(rows):
+        quantile_bands(axes, quantile_frame(rows, dates), colour, **style)
+
+
+def cap_height(axes: Any, highest: float) -> None:
+    """Keep a wide band from flattening the counts."""
+    axes.set_ylim(0, min(axes.get_ylim()[1], highest))
+
+
+def shade_uninformed(axes: Any, first: Any, last: Any) -> None:
+    """Shade the dates on which a curve rests mostly on its prior."""
+    axes.axvspan(first, last, label="the counts say little", color="grey", alpha=0.15, linewidth=0)
 
 
 def points(

@@ -37,7 +37,7 @@ def draw_forecast(axes: Any, counts: Counts, ahead: Any, later: pd.Series | None
     """Draw the last counts, a forecast by path and date, and any counts that came `later`."""
     dates = ahead.indexes["date"]
     recent = slice(-max(2 * len(dates), 20), None)
-    panels.bands(axes, dates, ahead.values, COLOURS[1], "forecast")
+    panels.bands(axes, dates, ahead.values, COLOURS[1], label="forecast")
     panels.points(axes, counts.dates[recent], counts.values[recent])
     if later is not None and later.reindex(dates).notna().any():
         panels.points(axes, dates, later.reindex(dates), "observed later", hollow=True)

@@ -10,39 +10,23 @@ from matplotlib.figure import Figure
 
 from epibayes.report import panels
 from epibayes.report.page import Picture
-from epibayes.report.panels import COLOURS
+from epibayes.report.panels import COLOURS, MEDIAN
 from epibayes.text import plot_text
 
 MOST_PANELS = 120
-BAND_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
-BANDS = tuple(f"q{level:g}" for level in BAND_LEVELS)
 _MOST_RANKED = 120
 _VERDICT_COLOURS = {"ok": COLOURS[0], "caution": COLOURS[4], "fail": COLOURS[1]}
 
 
-def quantile_bands(axes: Any, rows: pd.DataFrame, colour: str, label: str | None = None) -> None:
-    """Draw the median and the 50% and 95% bands of a frame with a row a date."""
-    for lower, upper in ((BANDS[0], BANDS[4]), (BANDS[1], BANDS[3])):
-        edges = rows.index, rows[lower], rows[upper]
-        if len(rows) > 1:
-            axes.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
-        else:
-            axes.vlines(*edges, color=colour, alpha=0.3, linewidth=4)
-    marker = "_" if len(rows) == 1 else None
-    axes.plot(rows.index, rows[BANDS[2]], color=colour, linewidth=1.5, marker=marker, label=label)
-
-
 def _draw_counts(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> None:
     counts = curves["counts"]
-    if BANDS[0] in counts:
-        quantile_bands(axes, counts, COLOURS[0], "fitted")
+    if MEDIAN in counts:
+        panels.quantile_bands(axes, counts, COLOURS[0], "fitted")
     if "forecast" in curves:
-        quantile_bands(axes, curves["forecast"], COLOURS[1], "forecast")
+        panels.quantile_bands(axes, curves["forecast"], COLOURS[1], "forecast")
     panels.points(axes, counts.index, counts["observed"])
-    medians = [rows[BANDS[2]].max() for rows in curves.values() if BANDS[2] in rows]
-    # A wide band must not flatten the counts.
-    highest = 3 * np.nanmax([counts["observed"].max(), *medians, 1])
-    axes.set_ylim(0, min(axes.get_ylim()[1], highest))
+    medians = [rows[MEDIAN].max() for rows in curves.values() if MEDIAN in rows]
+    panels.cap_height(axes, 3 * np.nanmax([counts["observed"].max(), *medians, 1]))
     panels.name_axes(axes, name, "count")
     panels.date_axis(axes, counts.index)
     axes.legend()
@@ -50,11 +34,10 @@ def _draw_counts(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> No
 
 def _draw_r(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> None:
     rows = curves["R"]
-    quantile_bands(axes, rows, COLOURS[2])
+    panels.quantile_bands(axes, rows, COLOURS[2])
     axes.axhline(1, color="black", linewidth=0.7)
     if len(late := rows.index[~rows["informed"].astype(bool)]):
-        shade = {"color": "grey", "alpha": 0.15, "linewidth": 0}
-        axes.axvspan(late[0], late[-1], label="the counts say little", **shade)
+        panels.shade_uninformed(axes, late[0], late[-1])
         axes.legend()
     panels.name_axes(axes, name, "R")
     panels.date_axis(axes, rows.index)

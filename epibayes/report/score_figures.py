@@ -8,8 +8,7 @@ from matplotlib import ticker
 
 from epibayes.report import panels
 from epibayes.report.page import Picture
-from epibayes.report.panels import COLOURS
-from epibayes.report.region_figures import BANDS, quantile_bands
+from epibayes.report.panels import COLOURS, MEDIAN
 from epibayes.text import plot_text
 
 
@@ -22,17 +21,14 @@ def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> P
         for date, made in rows.groupby("reference_date"):
             if reached is None or date > reached:
                 label = "forecast" if reached is None else None
-                quantile_bands(axes, made.set_index("target_end_date"), COLOURS[1], label)
+                panels.quantile_bands(axes, made.set_index("target_end_date"), COLOURS[1], label)
                 reached = made["target_end_date"].max()
         first, last = rows["reference_date"].min(), rows["target_end_date"].max()
         before = truth.index[truth.index < first][-max(4, rows["horizon"].nunique()) :]
         counts = truth[location].loc[before[0] if len(before) else first : last]
         panels.points(axes, counts.index, counts.to_numpy())
-        # A wide band must not flatten the counts.
-        highest = (
-            2 * pd.Series([counts.max(), min(rows[BANDS[2]].max(), 4 * counts.max()), 1]).max()
-        )
-        axes.set_ylim(0, min(axes.get_ylim()[1], highest))
+        heights = pd.Series([counts.max(), min(rows[MEDIAN].max(), 4 * counts.max()), 1])
+        panels.cap_height(axes, 2 * heights.max())
         panels.name_axes(axes, location, "count")
         panels.date_axis(axes, counts.index if len(counts) else pd.Index([first, last]))
         axes.legend()

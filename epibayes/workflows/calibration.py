@@ -5,7 +5,6 @@ sampler are all right, the rank of the true value among the posterior draws is u
 """
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,11 +17,12 @@ from scipy import stats
 
 from epibayes import compat
 from epibayes.compiling.interpreter import evaluate
-from epibayes.errors import DataError, EpibayesWarning, OptionError, SamplingError, check_whole
+from epibayes.errors import DataError, OptionError, SamplingError, check_whole, quietly
 from epibayes.files import StrPath
+from epibayes.fit_settings import check_settings
 from epibayes.fitting.prior import prior_draws
 from epibayes.fitting.recording import labelled
-from epibayes.fitting.sampling import check_settings, method_of, sample
+from epibayes.fitting.sampling import method_of, sample
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of, factory_named
 from epibayes.report import calibration_figures, panels
@@ -159,8 +159,7 @@ def _replicate(
         np.random.default_rng(seed),
         factory_named(factory) if isinstance(factory, str) else factory,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpibayesWarning)
+    with quietly():
         template = build(counts, **options)
         prior: Any = prior_draws(template, rng, _MOST_REDRAWS)
         for index in range(_MOST_REDRAWS):

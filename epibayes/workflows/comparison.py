@@ -15,9 +15,10 @@ import pymc as pm
 from epibayes import compat
 from epibayes.errors import EpibayesWarning, OptionError
 from epibayes.files import StrPath
+from epibayes.fit_settings import SAMPLERS
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presenting import main_entries
-from epibayes.fitting.sampling import SAMPLERS, method_of
+from epibayes.fitting.sampling import method_of
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import PaperSampler, blueprint_of
 from epibayes.report import comparison_figures, panels

@@ -10,7 +10,7 @@ import xarray as xr
 
 from epibayes import compat
 from epibayes.data.notes import listed
-from epibayes.errors import EpibayesWarning, OptionError
+from epibayes.errors import OptionError, warn
 from epibayes.fitting import Fit
 
 # Above this Pareto shape, importance sampling cannot stand in for a fit without the count.
@@ -62,11 +62,9 @@ def compare_models(fits: Mapping[str, Fit]) -> pd.DataFrame:
         for n in fits
         if rows[n]["influential"] or fits[n].diagnose().level_of("sampler") == "fail"
     ]:
-        warnings.warn(
+        warn(
             f"LOO is unreliable for {listed(doubted)}: the sampler failed, or single counts sway "
-            f"the fit (Pareto k above {_WORST_SHAPE}). Compare the models with backtest.",
-            EpibayesWarning,
-            stacklevel=2,
+            f"the fit (Pareto k above {_WORST_SHAPE}). Compare the models with backtest."
         )
     return table.sort_values("elpd", ascending=False)
 

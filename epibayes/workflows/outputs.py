@@ -1,12 +1,11 @@
 """The files that a fit leaves in a folder."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from epibayes.errors import EpibayesWarning, OptionError
+from epibayes.errors import OptionError, warn
 from epibayes.files import StrPath, is_writable, write_text
 from epibayes.fitting import Fit
 from epibayes.fitting.presenting import forecast_table
@@ -52,7 +51,7 @@ def write_outputs(
             write_table(path, table)
         elif path.exists():
             message = f"{path} is from an earlier run, and is left as it was."
-            warnings.warn(message, EpibayesWarning, stacklevel=2)
+            warn(message)
     shown = forecast or None
     return fit.report(
         folder / "report.html", forecast=shown, later=later, title=title, sections=sections

@@ -8,8 +8,9 @@ from support import real_data
 
 import epibayes as eb
 from epibayes.cli.main import main
+from epibayes.data.regions import find_total
 from epibayes.models._pooled_trend import terms as trend_terms
-from epibayes.models._pooled_trend.panel import Panel, find_total
+from epibayes.models._pooled_trend.panel import Panel
 
 SHORT = {"draws": 300, "tune": 300, "chains": 2, "cores": 1}
 VALUES = {

@@ -1,7 +1,6 @@
-"""How a count scatters about the people that it is a count of: its density, and draws."""
+"""The density of a count, given the people that it is a count of."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -57,18 +56,3 @@ def log_densities(
         nothing_expected = reporting[i] * people[i] == 0
         value = (0.0 if y == 0 else -np.inf) if nothing_expected else out[i]
         out[i] = value if value < np.inf else -np.inf
-
-
-def draw_counts(
-    noise: str, people: np.ndarray, reporting: Any, dispersion: Any, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw a count for each number of people. Normal noise is rounded, and kept from below 0."""
-    mean = reporting * people
-    if noise == "binomial":
-        return rng.binomial(people.astype(np.int64), reporting).astype(float)
-    if noise == "negative_binomial":
-        mean = np.minimum(rng.gamma(dispersion, mean / dispersion), 1e17)
-    if noise in ("poisson", "negative_binomial"):
-        return rng.poisson(mean).astype(float)
-    thinning = 1 - reporting if noise == "thinned_normal" else 1.0
-    return np.maximum(np.round(rng.normal(mean, np.sqrt(mean * dispersion * thinning))), 0)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epibayes.data.counts import label
+from epibayes.dynamics.noise import draw_counts
 from epibayes.dynamics.particles import loop
 from epibayes.dynamics.particles.binomial_chain import OVERFULL, rates_kernel
-from epibayes.dynamics.particles.counting import draw_counts
 from epibayes.dynamics.particles.loop import ESS, FAULT, LOG_LIKELIHOOD, MOST_PEOPLE, Particles
 from epibayes.dynamics.particles.vector_math import BLOCK
 from epibayes.dynamics.process import Layout, Process, Term

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import label
+from epibayes.data.regions import aligned, find_total, usable_regions
 from epibayes.errors import DataError, check_whole
 from epibayes.models._pooled_trend import terms as trend_terms
-from epibayes.models._pooled_trend.panel import Panel, find_total, on_one_grid
+from epibayes.models._pooled_trend.panel import Panel, weekly_counts
 from epibayes.models._pooled_trend.terms import HARMONICS, LAGS, TAIL_DEGREES
 from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
 from epibayes.models.parameters import Parameter, declare, with_priors
@@ -79,7 +79,7 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
         Each region is a stream: ``fit.forecast(4, stream=region)``. For the last half year it
         records ``growth``, the shared weekly growth expected from the weeks before, in percent.
     """
-    regions = on_one_grid(counts)
+    regions = aligned(usable_regions(counts, weekly_counts))
     grid = next(iter(regions.values()))
     table = pd.DataFrame({name: each.values for name, each in regions.items()}, index=grid.dates)
     table = table.iloc[-check_whole("history", history, 6) :].dropna(axis=1, how="all")
@@ -94,7 +94,7 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
     weeks = np.arange(LAGS, len(panel.shared))
     latest = weeks[-max(4, _ENOUGH_COUNTS // parts.shape[1]) :]
     shown = latest[-_WEEKS_SHOWN:]
-    recent = {name: _cut(regions[name], table[name].iloc[shown[0] :]) for name in table}
+    recent = {n: regions[n].window(len(grid) - len(table) + shown[0], len(grid)) for n in table}
     blueprint = Blueprint("Pooled trend", recent[total or table.columns[0]], parameters, forecast=4)
     blueprint.data = {name: table[name] for name in table}
     blueprint.nuts.update(draws=750, tune=400)
@@ -132,12 +132,6 @@ def _stream_names(regions: list[str]) -> dict[str, str]:
         name: f"region {at}" if name in taken or "/" in name else name
         for at, name in enumerate(regions, start=1)
     }
-
-
-def _cut(counts: Counts, part: pd.Series) -> Counts:
-    return replace(
-        counts, values=part.to_numpy(), dates=part.index, spans=counts.spans[: len(part)]
-    )
 
 
 def _describe(blueprint: Blueprint, table: pd.DataFrame, total: str | None) -> None:

@@ -1,15 +1,13 @@
 """Weekly counts of many regions on one grid, split into a shared level and each region's own."""
 
-import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import Counts, as_counts, label
-from epibayes.errors import DataError, EpibayesWarning
+from epibayes.data.counts import Counts, as_reported, label
+from epibayes.errors import DataError
 
 # Keeps a count of 0 off the steep end of the fourth root.
 _OFFSET = 0.5
@@ -18,43 +16,9 @@ _LARGE_REGION = 30.0
 _FEWEST_WEEKS = 6
 
 
-def named_series(counts: Any) -> dict[str, Any]:
-    """Return a series for each region, from a table, a mapping or one series."""
-    if isinstance(counts, pd.DataFrame | Mapping):
-        named = {str(name): series for name, series in counts.items()}
-        if len(named) < len(counts.keys()):
-            raise DataError("Two regions have the same name.")
-        if not named:
-            raise DataError("There are no regions.")
-        return named
-    name = getattr(counts, "name", None)
-    return {"counts" if name is None else str(name): counts}
-
-
-def on_one_grid(counts: Any) -> dict[str, Counts]:
-    """Check each region's weekly counts and give all the same dates. A bad region is left out."""
-    checked, faults = {}, {}
-    for name, series in named_series(counts).items():
-        try:
-            checked[name] = _weekly(series)
-        except DataError as error:
-            faults[name] = str(error)
-    if not checked:
-        raise DataError(next(iter(faults.values())))
-    for name, fault in faults.items():
-        warnings.warn(f"{name!r} is left out. {fault}", EpibayesWarning, stacklevel=4)
-    stacked = pd.concat([each.to_series() for each in checked.values()])
-    grid = as_counts(stacked[~stacked.index.duplicated()].rename(None), minimum=0)
-    if grid.step != next(iter(checked.values())).step:
-        raise DataError("The regions' weeks must all end on the same weekday.")
-    return {
-        name: replace(grid, values=each.to_series().reindex(grid.dates).to_numpy(), name=name)
-        for name, each in checked.items()
-    }
-
-
-def _weekly(series: Any) -> Counts:
-    counts = as_counts(series, minimum=0, allow_negative=True)
+def weekly_counts(series: Any) -> Counts:
+    """Check one region's counts."""
+    counts = as_reported(series)
     # A revision or a total over a gap is not the count of its own week.
     values = np.where((counts.values < 0) | (counts.spans > 1), np.nan, counts.values)
     if np.isfinite(values).sum() < 2:
@@ -65,17 +29,6 @@ def _weekly(series: Any) -> Counts:
             "forecast_quantiles and backtest add days up into weeks; renewal fits them as they are."
         )
     return replace(counts, values=values, spans=np.ones_like(counts.spans))
-
-
-def find_total(table: pd.DataFrame) -> str | None:
-    """Name the column that is the sum of the others, as a nation is of its states, if one is."""
-    if table.shape[1] < 3:
-        return None
-    name = table.sum().idxmax()
-    whole, parts = table[name], table.drop(columns=name).sum(axis=1)
-    telling = (whole > 0) & (parts > 0)
-    close = abs(whole - parts)[telling] <= 0.03 * whole[telling]
-    return name if len(close) >= 3 and close.mean() >= 0.8 else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from epibayes.data.counts import Counts, label
 from epibayes.data.covariates import Regressors, read_covariates, regressors
 from epibayes.data.notes import listed, quoted
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
+from epibayes.data.regions import aligned
 from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
 from epibayes.errors import DataError, OptionError, check_choice, check_whole
 from epibayes.models import observation
@@ -114,19 +115,8 @@ def _align(inputs: Inputs) -> None:
         raise DataError(f"The series span {last - earliest:,} days. Is a date mistyped?")
     if inputs.by == "stream":
         series[first.name] = first.extended(math.ceil(last / first.step) + 1 - len(first))
-        return
-    dates = first.dates_at(np.arange(earliest, last + 1, first.step))
-    for name, item in series.items():
-        if item.step != first.step or offsets[name] % first.step:
-            raise DataError(
-                f"Regions that are fitted together must be counted on the same days, but "
-                f"{quoted(name)} and {quoted(first.name)} are not."
-            )
-        before = (offsets[name] - earliest) // first.step
-        padding = (before, len(dates) - before - len(item))
-        values = np.pad(item.values, padding, constant_values=np.nan)
-        spans = np.pad(item.spans, padding, constant_values=1)
-        series[name] = replace(item, values=values, dates=dates, spans=spans)
+    else:
+        inputs.series = aligned(series)
 
 
 def read_sources(

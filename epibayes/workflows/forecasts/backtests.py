@@ -2,17 +2,22 @@
 
 import datetime
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from epibayes.data.counts import as_counts, label
+from epibayes.data.counts import as_reported, label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import DataError, EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.data.regions import Regions, common_dates, find_total, on_grids, until
+from epibayes.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_whole,
+    warn,
+)
 from epibayes.files import StrPath
-from epibayes.models._pooled_trend.panel import find_total
 from epibayes.workflows.forecasts import hub, scoring
 from epibayes.workflows.forecasts import origins as past
 from epibayes.workflows.forecasts import quantiles as forecasting
@@ -106,8 +111,8 @@ def backtest(
     tasks: dict[tuple[Any, str], dict[str, Any]] = {}
     flat = []
     for origin, regions in rounds.known.items():
-        whole = past.until(regions, origin, rounds.step)
-        known = past.until(regions, origin, rounds.step, window) if window else whole
+        whole = until(regions, origin)
+        known = until(regions, origin, window) if window else whole
         then = {key: _as_known(key, value, origin) for key, value in options.items()}
         drawn = {region: flat_draws(series, horizons) for region, series in whole.items()}
         if described := {r: describe_draws(d) for r, d in drawn.items() if d is not None}:
@@ -145,14 +150,14 @@ def backtest(
     )
     said = [text for each in done.results.values() for text in each["warnings"]]
     for text in [*list(dict.fromkeys(said))[:5], *result.doubts()]:
-        warnings.warn(text, EpibayesWarning, stacklevel=2)
+        warn(text)
     if folder is not None:
         result.save(folder)
     return result
 
 
 def _truth(
-    truth: Any, by: str | None, reading: Mapping[str, Any], weekly: bool, latest: past.Regions
+    truth: Any, by: str | None, reading: Mapping[str, Any], weekly: bool, latest: Regions
 ) -> pd.DataFrame:
     """Return the counts to score against, a column a region."""
     if past.is_source(truth):
@@ -161,14 +166,14 @@ def _truth(
         except OptionError:  # its columns may have other names, which the reader can find
             rest = {k: v for k, v in reading.items() if k not in ("column", "date_column")}
             truth = past.read_named(truth, by, rest)
-    regions = latest if truth is None else past.on_grids(truth, weekly)
+    regions = latest if truth is None else on_grids(truth, weekly)
     if len(regions) == len(latest) == 1:
         regions = dict(zip(latest, regions.values(), strict=True))
-    if past.common_dates(regions)[1] != past.common_dates(latest)[1]:
+    if common_dates(regions)[1] != common_dates(latest)[1]:
         raise DataError("The truth must have the same step as the counts, daily or weekly.")
     columns = {}
     for name, series in regions.items():
-        counts = as_counts(series, minimum=0, allow_negative=True)
+        counts = as_reported(series)
         # A total over a gap, or a revision, is not the count of its own interval.
         alone = (counts.spans == 1) & (counts.values >= 0)
         columns[name] = pd.Series(counts.values, counts.dates).where(alone)

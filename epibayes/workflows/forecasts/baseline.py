@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from epibayes.data.counts import as_counts
+from epibayes.data.counts import as_reported
 
 _PATHS = 4000
 
@@ -14,7 +14,7 @@ def flat_draws(series: Any, horizons: int) -> np.ndarray | None:
 
     As in the forecast hubs' baseline, each step adds one of the past changes, with either sign.
     """
-    counts = as_counts(series, minimum=0, allow_negative=True)
+    counts = as_reported(series)
     values = np.where(counts.spans == 1, counts.values, np.nan)
     if not len(seen := np.flatnonzero(~np.isnan(values))):
         return None

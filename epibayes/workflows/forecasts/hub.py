@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 
 from epibayes.data.notes import listed
 from epibayes.data.reading import parse_dates, read_table
-from epibayes.errors import DataError, EpibayesWarning, OptionError
+from epibayes.errors import DataError, OptionError, warn
 from epibayes.files import StrPath, write_text
 from epibayes.text import csv_text
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, TASK
@@ -35,11 +34,9 @@ def hub_text(forecasts: pd.DataFrame, target: str = TARGET) -> str:
         raise DataError("Quantiles must be finite, at least 0, and rise with their level.")
     dates = forecasts["target_end_date"]
     if dates.dtype.kind != "M" or (dates.dt.day_of_week != _SATURDAY).any():
-        warnings.warn(
+        warn(
             "FluSight takes weeks that end on Saturday. This file keeps the dates of the counts, "
-            "which are not such weeks.",
-            EpibayesWarning,
-            stacklevel=3,
+            "which are not such weeks."
         )
     rows = forecasts.assign(target=target)[_KEYS].iloc[np.arange(len(values)).repeat(len(LEVELS))]
     table = rows.assign(
@@ -83,11 +80,9 @@ def read_forecasts(sources: Any, target: str = TARGET) -> pd.DataFrame:
         )
     sound = (np.diff(table[QUANTILES].to_numpy(), axis=1) >= 0).all(axis=1)
     if not sound.all():
-        warnings.warn(
+        warn(
             f"{(~sound).sum():,} forecasts of {listed(table['model'][~sound].unique().tolist())} "
-            f"are left out: they lack some of the {len(LEVELS)} quantiles, or those do not rise.",
-            EpibayesWarning,
-            stacklevel=3,
+            f"are left out: they lack some of the {len(LEVELS)} quantiles, or those do not rise."
         )
     return table[sound]
 

@@ -1,6 +1,5 @@
 """Forecasts of many regions as one table of quantiles."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ import pandas as pd
 from epibayes.data.counts import label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed, quoted
-from epibayes.errors import DataError, EpibayesWarning, check_whole
+from epibayes.data.regions import Regions, common_dates, on_grids, until
+from epibayes.errors import DataError, check_whole, warn
 from epibayes.files import StrPath
 from epibayes.report import region_figures
 from epibayes.report.page import Section, write_page
-from epibayes.workflows.forecasts.origins import Regions, common_dates, on_grids, until
 from epibayes.workflows.forecasts.scoring import LEVELS, MEMBER_LEVELS, QUANTILES
 from epibayes.workflows.tasks import fits as region_tasks
 from epibayes.workflows.tasks.fits import Model
@@ -141,7 +140,7 @@ def forecast_quantiles(
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
     regions = on_grids(counts, weekly=model == POOLED)
     dates, step = common_dates(regions)
-    known = until(regions, dates[-1], step)
+    known = until(regions, dates[-1])
     alone = executor is None and (model == POOLED or len(known) == 1)
     if alone:  # the one fit has the cores and the bar to itself
         settings = {"cores": workers, "progress": progress, **settings}
@@ -170,7 +169,7 @@ def forecast_quantiles(
         whose = f"For {listed(doubted)}: " if len(tasks) > 1 else ""
         said.append(f"{whose}{worst.headline} {first.text} {first.remedy}")
     for text in dict.fromkeys(said):
-        warnings.warn(text, EpibayesWarning, stacklevel=2)
+        warn(text)
     table.attrs.update(verdicts=verdicts, failures=failures, model=region_tasks.model_name(model))
     return table
 

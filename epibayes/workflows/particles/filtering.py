@@ -1,7 +1,6 @@
 """A stochastic model at given parameters: its simulations, its likelihood and its hidden states."""
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.particles.particle_filter import Score, new_seeds, score
 from epibayes.dynamics.particles.system import ParticleSystem, name_paths, simulate_paths
 from epibayes.dynamics.process import Process
-from epibayes.errors import EpibayesWarning, SamplingError, check_whole
+from epibayes.errors import SamplingError, check_whole, warn
 from epibayes.models.blueprint import DATE
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
 from epibayes.models.components.chain import process_of
@@ -228,7 +227,7 @@ def particle_filter(
     found = score(process, values, particles, seeds, cores)
     if found.failure or found.fault:
         dropped = f"Some particles were dropped as impossible: {found.fault}."
-        warnings.warn(found.failure or dropped, EpibayesWarning, stacklevel=2)
+        warn(found.failure or dropped)
 
     counts, benchmark = process.counts, fit_autoregression(process.counts)
     columns = {

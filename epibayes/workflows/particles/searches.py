@@ -1,7 +1,5 @@
 """Maximum likelihood for stochastic models: IF2 from many starts."""
 
-import secrets
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +9,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from epibayes.errors import EpibayesWarning, OptionError, SamplingError, check_number, check_whole
+from epibayes.errors import (
+    OptionError,
+    SamplingError,
+    check_number,
+    check_seed,
+    check_whole,
+    warn,
+)
 from epibayes.files import StrPath
 from epibayes.fitting.verdict import Verdict
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
@@ -168,7 +173,7 @@ def if2(
         starts = len(given) if isinstance(start, pd.DataFrame) else 8
     if seed is None and folder is not None:
         raise OptionError("Give a seed with folder: without one, no search is ever the same again.")
-    seed = secrets.randbits(31) if seed is None else check_whole("seed", seed, lower=0)
+    seed = check_seed(seed)
 
     for name, value in by_label(model, given[0], "start").items():
         if isinstance(value, list | tuple) and name not in settings.bounds:
@@ -260,11 +265,7 @@ def _collect(
     if failures:
         number, why = next(iter(failures.items()))
         total = len(results) + len(errors)
-        warnings.warn(
-            f"{len(failures)} of {total} searches failed. Start {number}: {why}",
-            EpibayesWarning,
-            stacklevel=3,
-        )
+        warn(f"{len(failures)} of {total} searches failed. Start {number}: {why}")
     kept = {number: found for number, found in results.items() if number not in dead}
     table = pd.DataFrame(
         [[*(found[name] for name in SCORES), *found["trace"][-1]] for found in kept.values()],

@@ -1,7 +1,6 @@
 """One model fitted to each of many regions."""
 
 import hashlib
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,12 +12,12 @@ import xarray as xr
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed
-from epibayes.errors import DataError, EpibayesWarning, OptionError, check_whole
+from epibayes.data.regions import named_series
+from epibayes.errors import DataError, OptionError, check_whole, warn
 from epibayes.files import StrPath
 from epibayes.fitting import Fit
-from epibayes.models._pooled_trend.panel import named_series
 from epibayes.models.blueprint import Stream
-from epibayes.report.region_figures import BAND_LEVELS, BANDS
+from epibayes.report import panels
 from epibayes.text import file_names
 from epibayes.workflows.outputs import check_folder, write_outputs, write_table
 from epibayes.workflows.regions.results import RegionFits
@@ -134,7 +133,7 @@ def fit_regions(
     if unseen := [name for name, folder in result.folders.items() if _stamp(folder) is None]:
         said.append(f"The files of {listed(unseen)} are on workers that do not share {root}.")
     for text in said:
-        warnings.warn(text, EpibayesWarning, stacklevel=2)
+        warn(text)
     return result
 
 
@@ -214,9 +213,7 @@ def _growth(result: Fit, stream: Stream) -> np.ndarray:
 
 
 def _bands(draws: xr.DataArray) -> pd.DataFrame:
-    rows = pd.DataFrame(draws.values.reshape(-1, draws.shape[-1]))
-    quantiles = rows.quantile(list(BAND_LEVELS)).to_numpy().T
-    return pd.DataFrame(quantiles, draws.indexes[draws.dims[-1]].rename("date"), list(BANDS))
+    return panels.quantile_frame(draws.values, draws.indexes[draws.dims[-1]].rename("date"))
 
 
 def _interval(name: str, draws: np.ndarray) -> dict[str, float]:

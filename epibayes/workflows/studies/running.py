@@ -16,6 +16,7 @@ import pandas as pd
 from epibayes.data.examples import example
 from epibayes.errors import OptionError, check_choice
 from epibayes.files import StrPath
+from epibayes.fit_settings import settings_for
 from epibayes.report.page import Section, Table
 from epibayes.workflows.outputs import check_folder
 from epibayes.workflows.studies import analyses
@@ -86,8 +87,7 @@ def run_study(
 
 def fit_settings(study: Study) -> dict[str, Any]:
     """Return the study's ``[fit]`` table, as keywords of `fit`."""
-    lengths = ("draws", "tune", "chains", "thin", "searches", "particles")
-    return study.table("fit", ("sampler", "seed", "target_accept", "low_rank", *lengths))
+    return study.table("fit", settings_for("run", "any", "exact", "particle"))
 
 
 def published_section(study: Study, ours: Mapping[str, Any]) -> Section:

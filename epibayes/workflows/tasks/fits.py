@@ -11,8 +11,8 @@ import pandas as pd
 
 from epibayes import models
 from epibayes.errors import EpibayesWarning, OptionError, check_choice, check_whole
+from epibayes.fit_settings import SAMPLERS, SETTINGS, check_settings
 from epibayes.fitting import Fit, fit
-from epibayes.fitting.sampling import SAMPLERS, check_settings
 from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.blueprint import FACTORIES, factory_named
 from epibayes.models.priors import as_prior
@@ -38,9 +38,8 @@ def checked_model(model: Model, options: Mapping[str, Any], settings: Mapping[st
     if isinstance(priors := options.get("priors"), Mapping):
         for parameter, prior in priors.items():
             as_prior(prior, parameter)
-    known = [*list(inspect.signature(fit).parameters)[1:-1], "low_rank", "particles"]
     for setting in settings:
-        check_choice("setting of fit", setting, (key for key in known if key != "seed"))
+        check_choice("setting of fit", setting, (key for key in SETTINGS if key != "seed"))
     check_choice("sampler", settings.get("sampler") or "nuts", SAMPLERS)
     check_settings(dict(settings))
     return name if name in dir(models) else build

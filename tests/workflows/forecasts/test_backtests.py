@@ -6,9 +6,9 @@ import pytest
 import epibayes as eb
 from epibayes.cli.main import main
 from epibayes.data.counts import as_counts
+from epibayes.data.regions import in_weeks
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, start_model
-from epibayes.workflows.forecasts import origins
 from epibayes.workflows.forecasts.backtests import _as_known
 from epibayes.workflows.forecasts.scoring import QUANTILES
 
@@ -116,7 +116,7 @@ def test_days_add_up_to_whole_weeks():
     days = pd.Series(1.0, pd.date_range("2024-01-03", "2024-02-06"))
     days[["2024-01-15", "2024-01-22"]], days["2024-01-23"] = np.nan, 2
     days.attrs["spans"] = {"2024-01-23": 2}
-    weeks = origins.in_weeks(days)
+    weeks = in_weeks(days)
     assert weeks.index.strftime("%m-%d").tolist() == ["01-13", "01-20", "01-27", "02-03"]
     np.testing.assert_array_equal(weeks, [7, np.nan, 7, 7])
 

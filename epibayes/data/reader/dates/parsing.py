@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epibayes.data import limits, vocabulary
-from epibayes.data.notes import Notes, quoted, warn
+from epibayes.data.notes import Notes, quoted
 from epibayes.data.reader.dates.forms import TIME, Written, recognise, recognise_number
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.cells import Cells
 from epibayes.data.vocabulary import MISSING
-from epibayes.errors import DataError
+from epibayes.errors import DataError, warn
 
 # Days are floats, so that NaN can stand for a blank and this for text that is no date.
 UNREADABLE = np.inf

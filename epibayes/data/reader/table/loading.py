@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from epibayes.data.examples import EXAMPLES, example
-from epibayes.data.notes import Notes, warn
+from epibayes.data.notes import Notes
 from epibayes.data.reader.bytes.decoding import as_utf8
 from epibayes.data.reader.bytes.sources import ZIP_MARK, read_bytes
 from epibayes.data.reader.table.delimited import read_delimited
 from epibayes.data.reader.table.frames import read_frame, read_parquet
 from epibayes.data.reader.table.text_table import Table
 from epibayes.data.reader.table.workbooks import read_workbook
-from epibayes.errors import OptionError
+from epibayes.errors import OptionError, warn
 
 
 def example_or(source: Any) -> Any:

@@ -1,14 +1,13 @@
 """The plain study: one fit, perhaps by several samplers, and a forecast."""
 
 import contextlib
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import DataError, EpibayesWarning, check_whole
+from epibayes.errors import DataError, check_whole, quietly
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presenting import parameter_table
 from epibayes.models.blueprint import factory_named
@@ -29,8 +28,7 @@ def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
     model, sections = build(counts, **study.model_options), []
     later = None
     if intervals and not isinstance(counts, dict):
-        with contextlib.suppress(DataError), warnings.catch_warnings():  # they are only drawn
-            warnings.simplefilter("ignore", EpibayesWarning)
+        with contextlib.suppress(DataError), quietly():  # they are only drawn
             later = study.counts(end=None)
     if others := wanted.get("compare"):
         first = settings.pop("sampler", "nuts")

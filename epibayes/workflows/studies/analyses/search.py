@@ -1,13 +1,12 @@
 """Maximum likelihood for a stochastic model: a local search by IF2, and then a global one."""
 
-import secrets
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import SamplingError, check_whole
+from epibayes.errors import SamplingError, check_seed, check_whole
 from epibayes.fitting.presenting import quantile_table
 from epibayes.models.blueprint import factory_named
 from epibayes.models.components.chain import process_of
@@ -29,7 +28,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
     Finished searches are kept in ``searches/``, so the same command resumes a run that was cut off.
     """
     shared = study.table("fit", ("seed", "replicates", *_SETTINGS))
-    seed = check_whole("seed", shared.pop("seed", secrets.randbits(31)), lower=0)
+    seed = check_seed(shared.pop("seed", None))
     intervals = study.table("report", ("forecast",)).get("forecast", 0)
     check_whole("forecast", intervals, 0, MAX_INTERVALS_AHEAD)
     model = factory_named(study.model_name)(study.counts(), **study.model_options)

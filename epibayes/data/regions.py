@@ -1,0 +1,138 @@
+"""The counts of many regions: checked, put on one grid of dates, and cut at a date."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from epibayes.data.counts import Counts, as_reported
+from epibayes.data.notes import quoted
+from epibayes.errors import DataError, warn
+
+Regions = dict[str, pd.Series]
+Checked = TypeVar("Checked")
+
+
+def named_series(counts: Any) -> dict[str, Any]:
+    """Return a series for each region, from a table, a mapping or one series."""
+    if isinstance(counts, pd.DataFrame | Mapping):
+        named = {str(name): series for name, series in counts.items()}
+        if len(named) < len(counts.keys()):
+            raise DataError("Two regions have the same name.")
+        if not named:
+            raise DataError("There are no regions.")
+        return named
+    name = getattr(counts, "name", None)
+    return {"counts" if name is None else str(name): counts}
+
+
+def usable_regions(counts: Any, check: Callable[[Any], Checked]) -> dict[str, Checked]:
+    """Apply `check` to each region. One that it refuses is left out, with a warning."""
+    kept, faults = {}, {}
+    for name, series in named_series(counts).items():
+        try:
+            kept[name] = check(series)
+        except DataError as error:
+            faults[name] = str(error)
+    if not kept:
+        raise DataError(next(iter(faults.values())))
+    for name, fault in faults.items():
+        warn(f"{name!r} is left out. {fault}")
+    return kept
+
+
+def _rhythm(series: pd.Series | Counts) -> tuple[bool, int, int]:
+    """Return whether a series has dates, its step, and where in the step they fall."""
+    counts = as_reported(series)
+    first = counts.dates[0].toordinal() if counts.is_dated else int(counts.dates[0])
+    return counts.is_dated, counts.step, first % counts.step
+
+
+def _common_grid(regions: Mapping[str, pd.Series]) -> Counts:
+    """Return the largest count of each date that any region covers."""
+    stacked = pd.concat([pd.Series(s.to_numpy(), s.index) for s in regions.values()])
+    return as_reported(stacked.groupby(level=0).max())
+
+
+def aligned(regions: Mapping[str, Counts]) -> dict[str, Counts]:
+    """Name each series after its region, and pad all with blanks to the same dates."""
+    (leader, first), *others = regions.items()
+    if apart := [name for name, counts in others if _rhythm(counts) != _rhythm(first)]:
+        raise DataError(
+            "Regions that are fitted together must be counted on the same days, but "
+            f"{quoted(apart[0])} and {quoted(leader)} are not."
+        )
+    grid, padded = _common_grid({name: each.to_series() for name, each in regions.items()}), {}
+    for name, counts in regions.items():
+        before = grid.dates.get_loc(counts.dates[0])
+        padded[name] = replace(counts.window(-before, len(grid) - before), name=name)
+    return padded
+
+
+def on_grids(counts: Any, weekly: bool) -> Regions:
+    """Keep the regions that are in step with most, with their days added up if `weekly`."""
+
+    def on_grid(given: Any) -> pd.Series:
+        series = as_reported(given).to_series()
+        series.attrs = {**getattr(given, "attrs", {}), **series.attrs}
+        return in_weeks(series) if weekly else series
+
+    regions = usable_regions(counts, on_grid)
+    rhythms = {name: _rhythm(series) for name, series in regions.items()}
+    ((usual, _),) = Counter(rhythms.values()).most_common(1)
+    for name in (name for name, rhythm in rhythms.items() if rhythm != usual):
+        warn(f"{name!r} is left out. Its dates are not in step with those of most regions.")
+        del regions[name]
+    return regions
+
+
+def in_weeks(series: pd.Series) -> pd.Series:
+    """Add daily counts up into weeks that end on Saturday. A week that lacks a day is blank."""
+    counts = as_reported(series)
+    if not counts.is_dated or counts.step != 1:
+        return series
+    days = pd.DataFrame({"count": counts.values, "covered": counts.spans}, index=counts.dates)
+    days = days.dropna()
+    # A total over a gap counts only if the gap lies within one week.
+    days = days[days["covered"] <= (pd.DatetimeIndex(days.index).day_of_week + 1) % 7 + 1]
+    weeks = days.resample("W-SAT").sum()
+    whole = weeks["count"].where(weeks["covered"] == 7).rename(series.name)
+    if whole.isna().all():
+        raise DataError("The daily counts hold no whole week from Sunday to Saturday.")
+    whole = whole.loc[whole.first_valid_index() : whole.last_valid_index()]
+    whole.attrs = {key: value for key, value in series.attrs.items() if key != "spans"}
+    return whole
+
+
+def common_dates(regions: Regions) -> tuple[pd.Index, int]:
+    """Return the dates up to the last on which any region has a count, and their step."""
+    grid = _common_grid(regions)
+    if not len(grid.observed):
+        raise DataError("There are no counts: every value is blank.")
+    return grid.dates[: grid.observed[-1] + 1], grid.step
+
+
+def until(regions: Regions, origin: Any, window: int | None = None) -> Regions:
+    """Cut each series after `origin`, or pad it up to there, and keep the last `window` dates."""
+    cut = {}
+    for name, series in regions.items():
+        if series.loc[:origin].notna().any():
+            counts = as_reported(series)
+            stop = int(counts.day_of(origin, "origin")) // counts.step + 1
+            cut[name] = counts.window(max(stop - (window or stop), 0), stop).to_series()
+            # Notes speak of the whole file, and would tie a finished task to later counts.
+            cut[name].attrs |= {key: v for key, v in series.attrs.items() if key == "population"}
+    return cut
+
+
+def find_total(table: pd.DataFrame) -> str | None:
+    """Name the column that is the sum of the others, as a nation is of its states, if one is."""
+    if table.shape[1] < 3:
+        return None
+    name = table.sum().idxmax()
+    whole, parts = table[name], table.drop(columns=name).sum(axis=1)
+    telling = (whole > 0) & (parts > 0)
+    close = abs(whole - parts)[telling] <= 0.03 * whole[telling]
+    return name if len(close) >= 3 and close.mean() >= 0.8 else None
