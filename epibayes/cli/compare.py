@@ -41,7 +41,7 @@ def command(
 
     say_notes(counts := read_counts(data, **reading))
 
-    from epibayes.models.blueprint import factory_named
+    from epibayes.models.registry import factory_named
     from epibayes.workflows.comparison import compare_samplers
     from epibayes.workflows.outputs import check_folder
 

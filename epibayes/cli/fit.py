@@ -52,7 +52,7 @@ def command(
     counts = read_counts(data, **reading) if by is None else read_regions(data, by=by, **reading)
 
     from epibayes.fitting import fit
-    from epibayes.models.blueprint import factory_named
+    from epibayes.models.registry import factory_named
     from epibayes.workflows.outputs import check_folder, write_outputs
     from epibayes.workflows.regions.fits import fit_regions
 

@@ -109,3 +109,9 @@ def blocks(matrices: np.ndarray) -> Band:
     """Return the block-diagonal map of matrices that are stacked along the first axis."""
     count, rows, columns = matrices.shape
     return Band(matrices.reshape(-1, columns), np.repeat(columns * np.arange(count), rows))
+
+
+def repeated(weights: np.ndarray, starts: Any, size: int, times: int) -> Band:
+    """Return one map from a vector of `size`, applied to each of so many that lie end to end."""
+    starts = np.broadcast_to(starts, weights.shape[-2])
+    return Band(weights.reshape(-1, weights.shape[-1]), size * np.arange(times)[:, None] + starts)

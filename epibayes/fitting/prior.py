@@ -9,11 +9,12 @@ import xarray as xr
 
 from epibayes.compiling.interpreter import evaluate_draws
 from epibayes.errors import OptionError
-from epibayes.fitting.recording import for_each_draw, labelled
+from epibayes.fitting.presentation import drawings
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of
+from epibayes.models.components.draws import for_each_draw, labelled
 from epibayes.models.transforms.shear import unsheared
-from epibayes.report import fit_figures, panels
+from epibayes.report import panels
 from epibayes.report.page import Picture
 from epibayes.samplers.space import draw_prior
 
@@ -50,7 +51,7 @@ def prior_predictive_pictures(
         return []
     return [
         Picture(
-            functools.partial(fit_figures.draw_prior_predictive, stream=stream, simulated=values),
+            functools.partial(drawings.draw_prior_predictive, stream=stream, simulated=values),
             f"{stream.counts.name} against the prior predictive bands",
         )
         for stream, values in zip(streams, simulated, strict=True)

@@ -1,57 +1,15 @@
 """From draws of the free variables to ArviZ's groups."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.tensor.random.op import RandomVariable
 
-from epibayes.compiling.interpreter import evaluate, evaluate_draws
+from epibayes.compiling.interpreter import evaluate
+from epibayes.dynamics.noise import whole
 from epibayes.fitting.sampling import Sampled
-from epibayes.models.blueprint import DATE, Stream, blueprint_of
-
-SAMPLE_DIMS = ("chain", "draw")
-
-
-def for_each_draw(
-    model: pm.Model, outputs: Sequence[Any], draws: Mapping[str, Any], rng: Any = None
-) -> list[np.ndarray]:
-    """Evaluate graphs at draws of the free variables. Both come by chain and draw."""
-    arrays = {rv: np.asarray(draws[rv.name]) for rv in model.free_RVs}
-    lead = next(iter(arrays.values())).shape[:2]
-    rows = {rv: values.reshape(-1, *values.shape[2:]) for rv, values in arrays.items()}
-    return [v.reshape(*lead, *v.shape[1:]) for v in evaluate_draws(outputs, rows, rng)]
-
-
-def labelled(
-    model: pm.Model, arrays: Mapping[str, np.ndarray], lead: Sequence[str] = SAMPLE_DIMS
-) -> xr.Dataset:
-    """Give arrays the dimensions and coordinates of the model's variables of the same names."""
-    variables, coords = {}, {}
-    for name, values in arrays.items():
-        named = model.named_vars_to_dims.get(name) or (None,) * (values.ndim - len(lead))
-        dims = (*lead, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)))
-        variables[name] = dims, values
-        for dim, length in zip(dims, values.shape, strict=True):
-            given = model.coords.get(dim)
-            coords[dim] = np.arange(length) if given is None else pd.Index(given).to_numpy()
-    return xr.Dataset(variables, coords)
-
-
-def as_predictions(
-    model: pm.Model, streams: Sequence[Stream], arrays: Sequence[np.ndarray]
-) -> xr.Dataset:
-    """Label each stream's simulated counts. Normal noise is rounded, and cut at 0."""
-    variables = {}
-    for stream, values in zip(streams, arrays, strict=True):
-        dims = (*SAMPLE_DIMS, model.named_vars_to_dims.get(stream.expected, (DATE,))[-1])
-        coords = (*map(np.arange, values.shape[:2]), stream.counts.dates.to_numpy())
-        counts = np.maximum(np.round(values), 0).astype(float)
-        variables[stream.name] = xr.DataArray(counts, dict(zip(dims, coords, strict=True)), dims)
-    return xr.Dataset(variables)
+from epibayes.models.blueprint import blueprint_of
+from epibayes.models.components.draws import dated, for_each_draw, labelled
 
 
 def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -83,13 +41,17 @@ def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[
         if stream.name in likelihoods:
             replicas[stream.name] = values[..., stream.counts.observed]
 
+    posterior = labelled(model, {**sampled.draws, **computed})
+    predictions = {
+        s.name: whole(v).reshape(-1, v.shape[-1]) for s, v in zip(streams, simulated, strict=True)
+    }
     counts = evaluate(list(data.values())) if data else []
     groups = {
-        "posterior": labelled(model, {**sampled.draws, **computed}),
+        "posterior": posterior,
         "sample_stats": labelled(model, sampled.statistics),
         "log_likelihood": labelled(model, likelihoods),
         "posterior_predictive": labelled(model, replicas),
-        "predictions": as_predictions(model, streams, simulated),
+        "predictions": dated(model, predictions, posterior) if streams else xr.Dataset(),
         "observed_data": labelled(
             model, {rv.name: np.asarray(v) for rv, v in zip(data, counts, strict=True)}, ()
         ),

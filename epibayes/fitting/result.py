@@ -12,13 +12,16 @@ import xarray as xr
 
 from epibayes import compat
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import OptionError, check_choice, check_whole, quietly
+from epibayes.errors import OptionError, check_choice, check_seed, check_whole, quietly
 from epibayes.files import StrPath
 from epibayes.fit_settings import SETTINGS, check_settings, settings_for
-from epibayes.fitting import checks, forecasting, presenting, prior, running, saving
+from epibayes.fitting import checks, prior, running, saving
+from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
 from epibayes.fitting.verdict import Finding, Verdict
-from epibayes.models.blueprint import Blueprint, blueprint_of, factory_named
+from epibayes.models.blueprint import Blueprint, blueprint_of
+from epibayes.models.components.projection import Future, project
+from epibayes.models.registry import factory_named
 from epibayes.report.page import Section
 
 
@@ -90,8 +93,7 @@ class Fit:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The model's own tables of results, by title, as the report shows them."""
-        makers = self.blueprint.tables if self.blueprint else {}
-        return {title: make(self.posterior) for title, make in makers.items()}
+        return self.blueprint.tables(self.posterior) if self.blueprint else {}
 
     @functools.cached_property
     def prior(self) -> xr.Dataset | None:
@@ -163,10 +165,8 @@ class Fit:
         ]
         if blueprint is not None:
             found += checks.coverage(blueprint.streams, groups.get("predictions"))
-            doubts = [
-                *blueprint.cautions,
-                *(blueprint.checks(posterior) if blueprint.checks else ()),
-            ]
+            later = [doubt for part in blueprint.reporters for doubt in part.checks(posterior)]
+            doubts = [*blueprint.cautions, *later]
             found += [Finding("data", "caution", "model", *doubt) for doubt in doubts]
         if self.prior is not None:
             found += checks.prior_conflicts(prior.conflicts(self.model, self.prior, posterior))
@@ -175,12 +175,16 @@ class Fit:
     def project(self, intervals: int, *, seed: int | None = None) -> xr.Dataset:
         """Do as `forecast` does, for every observed series and for curves such as the states."""
         count = check_whole("The length of a forecast", intervals, 1, MAX_INTERVALS_AHEAD)
+        if self.blueprint is None:
+            raise OptionError(
+                "Forecasts need a model from one of the factories in epibayes.models."
+            )
         rng = (
             self._rng(running.FORECASTING)
             if seed is None
-            else np.random.default_rng(check_whole("seed", seed, 0))
+            else np.random.default_rng(check_seed(seed))
         )
-        return forecasting.project(self.model, self.posterior, count, rng)
+        return project(Future(self.model, self.posterior, count, rng))
 
     def forecast(
         self, intervals: int, *, stream: str | None = None, seed: int | None = None
@@ -234,7 +238,7 @@ class Fit:
         -------
         matplotlib.figure.Figure
         """
-        return presenting.figure(self, kind, forecast, later, beside)
+        return figures.figure(self, kind, forecast, later, beside)
 
     def report(
         self,
@@ -258,7 +262,7 @@ class Fit:
         sections : list of epibayes.report.page.Section
             More to show, after the parameters.
         """
-        return presenting.write_report(self, path, forecast, later, title, sections)
+        return page.write_report(self, path, forecast, later, title, sections)
 
     def refit(self, counts: Any, **changes: Any) -> "Fit":
         """Fit the same model to other counts, of any length, with nothing to compile.
@@ -272,7 +276,7 @@ class Fit:
         """
         if self.blueprint is None:
             raise OptionError("refit needs a model from one of the factories in epibayes.models.")
-        options = {name: changes.pop(name) for name in self.blueprint.options if name in changes}
+        options = {name: changes.pop(name) for name in self.options if name in changes}
         if options.get("priors"):
             options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
         for name in changes:
@@ -286,7 +290,11 @@ class Fit:
     ) -> bool:
         """Say whether `fit`, given these arguments, would only make this fit again."""
         blueprint, ignored = model.blueprint, dict.fromkeys(settings_for("machine"))
-        asked = {"factory": blueprint.name, "data": blueprint.data, "options": blueprint.options}
+        asked = {
+            "factory": blueprint.call.name,
+            "data": blueprint.data,
+            "options": blueprint.options,
+        }
         asked |= {"sampler": sampler, "seed": seed, "given": check_settings(settings | ignored)}
         return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in asked)
 
@@ -299,7 +307,7 @@ class Fit:
         return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
 
     def __repr__(self) -> str:
-        return presenting.plain_text(self)
+        return text.plain_text(self)
 
     def _repr_html_(self) -> str:
-        return presenting.notebook_html(self)
+        return text.notebook_html(self)

@@ -14,7 +14,7 @@ from epibayes.fitting.recording import record
 from epibayes.fitting.sampling import Sampled, sample
 from epibayes.fitting.stochastic import sample_stochastic
 from epibayes.fitting.summary import entries, summarise
-from epibayes.models.blueprint import blueprint_of, check_unchanged
+from epibayes.models.blueprint import blueprint_of
 from epibayes.version import __version__
 
 # Each use of random numbers has a stream of its own under the fit's seed.
@@ -38,8 +38,9 @@ def run(
         )
     if not model.free_RVs:
         raise OptionError("Every parameter is held fixed, so there is nothing to fit.")
-    check_unchanged(model)
     given, blueprint = check_settings(settings), blueprint_of(model)
+    if blueprint is not None:
+        blueprint.call.check_unchanged(model)
     seed, cores = check_seed(given.pop("seed", None)), given.pop("cores", None)
     stochastic = blueprint is not None and blueprint.process is not None
     sampler = sampler or ("metropolis" if stochastic else "nuts")
@@ -50,9 +51,12 @@ def run(
     groups = record(model, sampled, np.random.default_rng([seed, PREDICTING]))
 
     free = [rv.name for rv in model.free_RVs]
-    named = (*blueprint.parameters, *free, *blueprint.derived) if blueprint else groups["posterior"]
+    derived = (
+        [n for n, item in blueprint.quantities.items() if item.summarised] if blueprint else []
+    )
+    named = (*blueprint.parameters, *free, *derived) if blueprint else groups["posterior"]
     about = {
-        "factory": blueprint and blueprint.name,
+        "factory": blueprint and blueprint.call.name,
         "data": blueprint and blueprint.data,
         "options": blueprint and blueprint.options,
         "notes": blueprint and list(blueprint.notes),

@@ -11,7 +11,7 @@ from pymc.vartypes import continuous_types
 
 from epibayes.errors import OptionError, check_choice
 from epibayes.fit_settings import SAMPLERS, settings_for
-from epibayes.models.blueprint import PaperSampler, blueprint_of
+from epibayes.models.blueprint import PaperSampler, Sampling, blueprint_of
 from epibayes.progress import progress_bar
 from epibayes.samplers import modes as mode_search
 from epibayes.samplers import proposals
@@ -51,10 +51,15 @@ class Sampled:
     groups: dict[str, Any] = field(default_factory=dict)
 
 
+def sampling_of(model: pm.Model) -> Sampling:
+    """Return the model's hints for the samplers."""
+    return getattr(blueprint_of(model), "sampling", Sampling())
+
+
 def method_of(model: pm.Model, sampler: str) -> str:
     """Return the sampler that runs: a paper that names no proposal of its own gets NUTS."""
     check_choice("sampler", sampler, SAMPLERS)
-    paper = getattr(blueprint_of(model), "paper", None)
+    paper = sampling_of(model).paper
     if sampler == "paper" and paper is None:
         raise OptionError('No paper gives a sampler for this model. Use "nuts" or "metropolis".')
     return paper if sampler == "paper" and isinstance(paper, str) else sampler
@@ -69,17 +74,17 @@ def sample(
     progress: bool,
 ) -> Sampled:
     """Compile the model if need be, look for its modes, and run the chains."""
-    method, blueprint = method_of(model, sampler), blueprint_of(model)
+    method, hints = method_of(model, sampler), sampling_of(model)
     for name in given:
         check_choice("setting of fit", name, settings_for("any", "exact"))
     if discrete := [rv.name for rv in model.free_RVs if rv.dtype not in continuous_types]:
         raise OptionError(
             f"fit takes continuous variables, and {discrete[0]} is not: use pm.sample."
         )
-    space = Space(model, chart=blueprint.chart if blueprint else None)
-    paper: Any = blueprint and blueprint.paper
+    space = Space(model, joint=hints.coordinates)
+    paper: Any = hints.paper
     if method == "nuts":
-        settings = {**_NUTS, **(blueprint.nuts if blueprint else {})}
+        settings = {**_NUTS, **hints.nuts}
     elif method == "metropolis":
         thin = int(np.clip(20 * space.size, 50, 200))
         settings = {"draws": 1000, "tune": 500, "chains": 4, "thin": thin}

@@ -19,9 +19,9 @@ from epibayes.errors import (
     warn,
 )
 from epibayes.fit_settings import settings_for
-from epibayes.fitting.recording import labelled
 from epibayes.fitting.sampling import Sampled
-from epibayes.models.components.chain import by_draw, parameters_by_label, value_rows
+from epibayes.models.components.draws import dated, labelled
+from epibayes.models.components.process_values import parameters_by_label, value_rows
 from epibayes.progress import progress_bar
 from epibayes.samplers import if2
 from epibayes.samplers.chain import Chain, plan_sweep, run_chains
@@ -110,9 +110,9 @@ def sample_stochastic(
     with progress_bar("Drawing hidden paths", progress), ThreadPoolExecutor(cores) as pool:
         paths = np.concatenate(list(pool.map(_hidden_paths, chains, positions)))
     process, shape = model.blueprint.process, positions.shape[:2]
-    named = by_draw(
-        name_paths(process, paths, value_rows(model, rows), rng), shape, process.counts.dates
-    )
+    drawn = {name: values.reshape(*shape, *values.shape[1:]) for name, values in rows.items()}
+    by_row = name_paths(process, paths, value_rows(model, rows), rng)
+    named = dated(model, by_row, labelled(model, drawn))
     groups = {
         "posterior": named[["expected", *process.compartments.states]],
         "predictions": named[["counts"]],
@@ -120,14 +120,8 @@ def sample_stochastic(
             model, {"counts": named["counts"].values[..., process.counts.observed]}
         ),
     }
-    settings |= {"particles": particles, "log_likelihood_sd": spread}
-    return Sampled(
-        {name: values.reshape(*shape, *values.shape[1:]) for name, values in rows.items()},
-        statistics,
-        {"method": "particle Metropolis-Hastings", **settings},
-        seconds,
-        groups=groups,
-    )
+    used = {"method": "particle Metropolis-Hastings", **settings, "particles": particles}
+    return Sampled(drawn, statistics, used | {"log_likelihood_sd": spread}, seconds, groups=groups)
 
 
 def _find_start(density: EstimatedDensity, searches: int, rng: np.random.Generator) -> np.ndarray:

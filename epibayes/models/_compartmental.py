@@ -6,30 +6,30 @@ from typing import Any
 
 import pymc as pm
 
-from epibayes.data.counts import Counts, as_counts
+from epibayes.data.counts import DATE, Counts, as_counts
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.process import Process
 from epibayes.dynamics.rates import names_in, parse_rate, signed_names
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import DATE, factory
 from epibayes.models.components.flows import check_substeps, flow_model, times_of
 from epibayes.models.components.ode_paths import refuse_totals
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors, as_prior
+from epibayes.models.registry import FROM_COUNTS, factory
 
 _TAKEN = ("counts", "counts_data", "expected", "population", "peak_day", "peak_infected")
 _TAKEN_DIMENSIONS = (DATE, "chain", "draw")
 _DISPERSIONS = {"negative_binomial": "phi", "normal": "tau"}
 
 
-@factory
+@factory(dated=("change_points",))
 def compartmental(
     counts: Any,
     *,
     compartments: Compartments | Mapping[str, Any],
-    population: float,
+    population: float = FROM_COUNTS,
     observe: str,
     initial: Priors | None = None,
     noise: str = "negative_binomial",

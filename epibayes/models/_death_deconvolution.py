@@ -5,38 +5,43 @@ import math
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from scipy import linalg
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import DATE, Counts, label
 from epibayes.data.notes import listed
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.dynamics.band import Band, convolution, picking
 from epibayes.dynamics.delays import as_delay, trimmed
+from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
 from epibayes.models import observation
-from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
-from epibayes.models.components import rt_summaries as reproduction
+from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, Stream, start_model
 from epibayes.models.components.delays import (
     DISPERSION,
     INFECTION_TO_DEATH,
     delay_note,
+    delay_sections,
     mended_counts,
     unseen_days,
 )
+from epibayes.models.components.policy_changes import WINDOW_DAYS, policy_sections
+from epibayes.models.components.projection import Future
+from epibayes.models.components.rt_summaries import RT, RT_CURVE, interval_text, r_sentence, r_table
 from epibayes.models.parameters import declare, with_priors
 from epibayes.models.priors import Priors
+from epibayes.models.registry import factory
+from epibayes.models.reporter import Curve, Reporter
 
 # A day's infections count as unseen until this share of their deaths has had time to occur.
 _SEEN_SHARE = 1 / 8
 
 
-@factory
+@factory(dated=("policies",), policy_study=True)
 def death_deconvolution(
     counts: Any,
     *,
@@ -87,17 +92,14 @@ def death_deconvolution(
     """
     check_choice("noise", noise, ("multinomial", "negative_binomial"))
     span = check_whole("transmission_days", transmission_days, 1, 365)
-    penalty, factor = (
-        check_number("mu", mu, 1e-6),
-        check_number("policy_factor", policy_factor, 1e-6),
-    )
+    penalty = check_number("mu", mu, 1e-6)
+    factor = check_number("policy_factor", policy_factor, 1e-6)
     if not isinstance(prior_only, bool):
         raise OptionError(f"prior_only must be true or false, not {prior_only!r}.")
     given, original, notes = mended_counts(counts)
     given.require_daily("death_deconvolution")
-    series = _from_before_the_first(
-        given, check_whole("lead_days", lead_days, span + 1, 730), notes
-    )
+    lead = check_whole("lead_days", lead_days, span + 1, 730)
+    series = _from_before_the_first(given, lead, notes)
     lag = as_delay(INFECTION_TO_DEATH if delay is None else delay, "delay")
     notes.append(delay_note("Delay from infection", lag, "delay" if delay is None else None))
     pmf, length = trimmed(lag.pmf, 1e-6), len(series)
@@ -114,10 +116,11 @@ def death_deconvolution(
     dispersion = {"k": DISPERSION} if noise == "negative_binomial" else {}
     parameters = with_priors(dispersion, priors)
 
-    blueprint = Blueprint("Deconvolution", series, parameters, paper="nuts", notes=notes)
-    blueprint.data = original
-    blueprint.options.update(delay=lag.to_text(), policies=chosen or None)
-    blueprint.nuts.update(draws=1500, tune=700, target_accept=0.9, low_rank=True)
+    blueprint = Blueprint("Deconvolution", series, parameters, notes=notes)
+    blueprint.call.data = original
+    blueprint.call.options.update(delay=lag.to_text(), policies=chosen or None)
+    blueprint.sampling = Sampling({"draws": 1500, "tune": 700, "target_accept": 0.9}, "nuts")
+    blueprint.simulator = Simulator(functools.partial(_still_to_come, pmf), horizon=28)
     with start_model(blueprint) as model:
         log_infections = pm.Flat("log_infections", shape=(model.dim_lengths[DATE],), dims=DATE)
         infections = pm.Deterministic("infections", pt.exp(log_infections), dims=DATE)
@@ -139,14 +142,15 @@ def death_deconvolution(
         days = np.arange(1 - len(pmf), length)
         padded = picking(np.maximum(days, 0), days >= 0) @ infections
         expected = convolution(pmf, np.flatnonzero(days >= 0)) @ padded
-        scatter = observation.poisson()
+        chance = observation.poisson()
         if dispersion:
-            scatter = observation.negative_binomial(declare("k", parameters["k"]))
+            chance = observation.negative_binomial(declare("k", parameters["k"]))
         if prior_only:
-            _observe_the_total(series, expected, scatter)
+            blueprint.title = "Prior of the deconvolution,"
+            blueprint.streams.append(_observe_the_total(series, expected, chance))
         else:
-            observation.observe(series, expected, scatter)
-        _add_results(infections, log_r, weights, pmf)
+            observation.observe(series, expected, chance)
+        _add_results(len(series), infections, log_r, weights, pmf)
     _describe(blueprint, pmf, starts, span)
     return model
 
@@ -162,18 +166,17 @@ def _from_before_the_first(counts: Counts, lead: int, notes: list[str]) -> Count
     return counts.window(start, len(counts))
 
 
-def _observe_the_total(counts: Counts, expected: Any, scatter: observation.Noise) -> None:
+def _observe_the_total(counts: Counts, expected: Any, chance: observation.Noise) -> Stream:
     mean = pm.Deterministic("expected", expected, dims=DATE) + 1e-12
     total = pt.sum(mean * as_data(~np.isnan(counts.values)))
     pm.Poisson("total", total, observed=pm.Data("total_data", np.int64(np.nansum(counts.values))))
-    blueprint = pm.modelcontext(None).blueprint
-    blueprint.streams.append(Stream("counts", counts, "expected", scatter.draw(mean)))
-    blueprint.title = "Prior of the deconvolution,"
+    return Stream("counts", counts, "expected", chance.draw(mean))
 
 
-def _add_results(infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarray) -> None:
-    blueprint = pm.modelcontext(None).blueprint
-    days = np.arange(len(blueprint.counts))
+def _add_results(
+    length: int, infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarray
+) -> None:
+    days = np.arange(length)
     since = days + 1 - len(weights)
     r = pt.exp(picking(np.maximum(since, 0), np.where(since < 0, np.nan, 1)) @ log_r)
     growth = pm.Deterministic("growth_rate", growth_rate(r, weights), dims=DATE)
@@ -181,15 +184,6 @@ def _add_results(infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarr
     pm.Deterministic("doubling_time", math.log(2) / growth, dims=DATE)
     waiting = np.maximum(1 - np.cumsum(pmf), 0)[np.minimum(days[::-1], len(pmf) - 1)]
     pm.Deterministic("still_to_come", pt.sum(as_data(waiting) * infections))
-    blueprint.derived.update(
-        R="reproduction number",
-        P="share of all infections that fall on this date",
-        still_to_come="expected counts after the last date, from infections up to it",
-    )
-    blueprint.curves += [
-        Curve("Reproduction number", "R", ("R",), reference=1.0),
-        Curve("Infections", "share per day, P", ("P",)),
-    ]
 
 
 def _describe(
@@ -201,65 +195,55 @@ def _describe(
     # Before the infections of the first few counted people, R is the prior's too.
     tenth = np.searchsorted(np.nancumsum(counts.values), 10) - unseen_days(pmf, 0.5)
     informed = (days >= tenth) & (days <= seen_until)
-    if seen_until + 1 < len(counts):
-        blueprint.uninformed_from = counts.dates[seen_until + 1]
+    inside = range(span + WINDOW_DAYS, len(counts))
+    cautions = []
     if np.nansum(counts.values) < 50:
         text = f"{np.nansum(counts.values):.0f} counts in all are too few to say much about R."
-        blueprint.cautions.append(
-            (text, "Pool areas, or use more common events such as admissions.")
-        )
+        cautions.append((text, "Pool areas, or use more common events such as admissions."))
+    if outside := [name for name, days in starts.items() if any(d not in inside for d in days)]:
+        text = f"The dates leave no room to measure the effect of {listed(outside)}."
+        cautions.append((text, "Check those policies' dates."))
+    first_days = {day for days in starts.values() for day in days if day in inside}
     blueprint.notes.append(
         "Forecasts count only people infected by the last date, so they fall ever further short. "
         "The renewal model carries transmission on."
     )
-    blueprint.forecast, blueprint.project = 28, functools.partial(_project, blueprint, pmf)
-    blueprint.headlines = functools.partial(_headlines, counts.dates[seen_until])
-    table = functools.partial(reproduction.r_table, informed=informed[None], step=1)
-    blueprint.tables["R by date"] = table
-    inside = range(span + reproduction.WINDOW_DAYS, len(counts))
-    if outside := [name for name, days in starts.items() if any(d not in inside for d in days)]:
-        text = f"The dates leave no room to measure the effect of {listed(outside)}."
-        blueprint.cautions.append((text, "Check those policies' dates."))
-    first_days = {day for days in starts.values() for day in days if day in inside}
-    blueprint.marks = list(counts.dates[sorted(first_days)])
-    blueprint.figures += ["reproduction:policy_sections", "reproduction:delay_sections"]
+    blueprint.quantities.update(
+        R=RT,
+        P=Quantity("share of all infections that fall on this date"),
+        still_to_come=Quantity("expected counts after the last date, from infections up to it"),
+    )
+    blueprint.reporters += [
+        Reporter(
+            headlines=functools.partial(_headlines, counts.dates[seen_until]),
+            tables={"R by date": functools.partial(r_table, informed=informed[None], step=1)},
+            curves=[RT_CURVE, Curve("Infections", "share per day, P", ("P",))],
+            cautions=cautions,
+            marks=list(counts.dates[sorted(first_days)]),
+            uninformed_from=counts.dates[seen_until + 1] if seen_until + 1 < len(counts) else None,
+        ),
+        Reporter(sections=functools.partial(policy_sections, blueprint)),
+        Reporter(sections=functools.partial(delay_sections, blueprint)),
+    ]
 
 
 def _headlines(latest: Any, posterior: xr.Dataset) -> list[str]:
     peaks = posterior["P"].sel({DATE: slice(None, latest)}).argmax(DATE)
     dates = posterior.indexes[DATE][np.quantile(peaks, [0.5, 0.05, 0.95]).astype(int)]
     return [
-        f"{reproduction.r_sentence(posterior, latest)} The counts say little of later days.",
+        f"{r_sentence(posterior, latest)} The counts say little of later days.",
         "Until then, infections were highest on {} ({} to {}).".format(*map(label, dates)),
-        f"{reproduction.interval_text(posterior['still_to_come'], ',.0f')} more will be counted "
+        f"{interval_text(posterior['still_to_come'], ',.0f')} more will be counted "
         "among those already infected.",
         "Figures are medians with 90% intervals.",
     ]
 
 
-def _project(
-    blueprint: Blueprint,
-    pmf: np.ndarray,
-    posterior: xr.Dataset,
-    days: int,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    """Return the counts still to come from the infections so far."""
-    length = len(blueprint.counts)
+def _still_to_come(pmf: np.ndarray, future: Future) -> dict[str, np.ndarray]:
+    """Return the counts that will follow from the infections so far."""
+    infections, days = future["infections"], future.intervals
+    length = infections.shape[1]
     lags = np.pad(pmf, (0, length + days))
-    mean = (
-        posterior["infections"].values
-        @ linalg.hankel(lags[1 : length + 1], lags[length : length + days])[::-1]
-    )
-    rate = mean
-    if "k" in blueprint.parameters:
-        k = (
-            posterior["k"].values[..., None]
-            if "k" in posterior
-            else blueprint.parameters["k"].typical
-        )
-        rate = rng.gamma(k, mean / k)
-    dates: pd.Index = blueprint.counts.dates_at(length + np.arange(days))
-    dims, coords = ("chain", "draw", DATE), {dim: posterior[dim] for dim in ("chain", "draw")}
-    variables = {"counts": (dims, rng.poisson(rate)), "expected": (dims, mean)}
-    return xr.Dataset(variables, {**coords, DATE: dates})
+    mean = infections @ linalg.hankel(lags[1 : length + 1], lags[length : length + days])[::-1]
+    k = future["k"][:, None] if "k" in future.parameters() else None
+    return {"counts": scatter(mean, k, future.rng), "expected": mean}

@@ -12,10 +12,18 @@ from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError, OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
+from epibayes.models.blueprint import (
+    Blueprint,
+    PaperSampler,
+    Quantity,
+    Sampling,
+    Simulator,
+    start_model,
+)
 from epibayes.models.components.ode_paths import add_peak, add_states
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors, as_prior
+from epibayes.models.registry import FROM_COUNTS, factory
 
 _PARAMETERS = {
     "R0": Parameter("basic reproduction number", Prior("Normal", 2.25, 0.2)),
@@ -28,11 +36,11 @@ _PARAMETERS = {
 _LEAST_LEAD_DAYS = 30
 
 
-@factory
+@factory(foreseen=("introduction",))  # it is refused unless it precedes the first death
 def delayed_deaths_sir(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     likelihood: str = "cumulative",
     introduction: Any = None,
     priors: Priors | None = None,
@@ -73,11 +81,12 @@ def delayed_deaths_sir(
     parameters = with_priors(defaults, priors)
     totals = None if dispersion else _running_totals(series)
 
-    blueprint = Blueprint(
-        "SIR with delayed deaths", series, parameters, paper=_paper_sampler(parameters)
+    blueprint = Blueprint("SIR with delayed deaths", series, parameters)
+    blueprint.sampling = Sampling(
+        {"draws": 1500, "target_accept": 0.95}, _paper_sampler(parameters)
     )
-    blueprint.nuts.update(draws=1500, target_accept=0.95)
-    blueprint.derived["already_infected"] = "share of people infected by the last date"
+    blueprint.simulator = Simulator(horizon=100 // series.step - len(series))
+    blueprint.quantities["already_infected"] = Quantity("share of people infected by the last date")
     if parameters["introduction"].is_free:
         blueprint.notes.append(
             "The day of introduction is estimated. The deaths fix only its sum with psi, so their "
@@ -97,20 +106,16 @@ def delayed_deaths_sir(
         if totals is None:
             observation.observe(series, new, observation.negative_binomial(value["k"]))
         else:
-            observation.observe(totals, dead[1:] - dead[0], observation.poisson())
-            increments = pm.Poisson.dist(abs(new))
-            blueprint.streams[0] = blueprint.streams[0]._replace(
-                cumulative=True, increments=increments
-            )
+            noise, increments = observation.poisson(), pm.Poisson.dist(abs(new))
+            observation.observe(totals, dead[1:] - dead[0], noise, increments=increments)
             blueprint.notes.append(
                 "The running totals are taken to be independent, as in the post. They are not, so "
                 'the intervals are too narrow; likelihood="daily" avoids that.'
             )
         path = ode.solve(times[1:])
         pm.Deterministic("already_infected", 1 - path["S"][-1] / people)
-        add_states(ode, path)
-        add_peak(ode, "I", series, first_date_at=-value["introduction"])
-    blueprint.forecast = max(blueprint.forecast, 100 // series.step - len(series))
+        add_states(blueprint, ode, path)
+        add_peak(blueprint, ode, "I", first_date_at=-value["introduction"])
     return model
 
 

@@ -9,7 +9,7 @@ from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, factory, start_model
+from epibayes.models.blueprint import Blueprint, Quantity, Sampling, start_model
 from epibayes.models.components.ode_paths import (
     add_peak,
     add_states,
@@ -18,13 +18,14 @@ from epibayes.models.components.ode_paths import (
 )
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import FROM_COUNTS, factory
 
 
 @factory
 def ode_sir(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     observe: str = "prevalence",
     priors: Priors | None = None,
     solver: str = "builtin",
@@ -69,9 +70,9 @@ def ode_sir(
     if parameters["I0"].prior == 0:
         raise OptionError("I0 cannot be fixed at 0: with nobody infectious there is no epidemic.")
 
-    blueprint = Blueprint("SIR", series, parameters, paper="nuts")
-    blueprint.derived["R0"] = "basic reproduction number, beta / gamma"
-    blueprint.nuts["target_accept"] = 0.9 if incidence else 0.8
+    sampling = Sampling({"target_accept": 0.9 if incidence else 0.8}, paper="nuts")
+    blueprint = Blueprint("SIR", series, parameters, sampling=sampling)
+    blueprint.quantities["R0"] = Quantity("basic reproduction number, beta / gamma")
     if not incidence:
         blueprint.notes.append(
             "The counts are read as the number of people ill on each date. For new cases, set "
@@ -86,6 +87,6 @@ def ode_sir(
         expected = value["reporting"] * path["infection"] if incidence else path["I"]
         observation.observe(series, expected, observation.negative_binomial(value["phi"]))
         pm.Deterministic("R0", value["beta"] / value["gamma"])
-        add_states(ode, path)
-        add_peak(ode, "I", series, first_date_at=series.step)
+        add_states(blueprint, ode, path)
+        add_peak(blueprint, ode, "I", first_date_at=series.step)
     return model

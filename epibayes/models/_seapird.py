@@ -11,10 +11,10 @@ from epibayes.dynamics.process import Process
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import factory
 from epibayes.models.components.flows import check_substeps, flow_model, rate_near, times_of
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import FROM_COUNTS, factory
 
 SEAPIRD = Compartments(
     ["S", "E", "A", "P", "I", "R", "D"],
@@ -44,11 +44,11 @@ _TAU = Parameter("variance of a count over that of binomial reporting", Prior("L
 _CONTACT = Parameter("contact, relative to that in the first period", Prior("LogNormal", 0, 1))
 
 
-@factory
+@factory(dated=("change_points",))
 def seapird(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     change_points: Any = None,
     noise: str = "normal",
     process: str = "ode",

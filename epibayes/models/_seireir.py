@@ -11,10 +11,10 @@ from epibayes.dynamics.process import Process, Term
 from epibayes.dynamics.schedule import Introduction, Schedule
 from epibayes.errors import check_number
 from epibayes.models import observation
-from epibayes.models.blueprint import factory
 from epibayes.models.components.flows import check_substeps, flow_model, rate_near, time_of
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import FROM_COUNTS, factory
 
 SEIREIR = Compartments(
     ["S", "Eo", "Io", "Ro", "Eb", "Ib", "Rb"],
@@ -52,11 +52,11 @@ _COUNTING = {
 }
 
 
-@factory
+@factory(dated=("restrictions", "second_strain"))
 def seireir(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     restrictions: Any = None,
     second_strain: Any = None,
     initial_infectious: float = 100,

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import DATE, Counts, label
 from epibayes.dynamics.noise import LARGEST_RATE
 from epibayes.errors import DataError, check_number
-from epibayes.models.blueprint import DATE, Stream
+from epibayes.models.blueprint import Stream
 from epibayes.models.parameters import Parameter
 from epibayes.models.priors import Prior
 
@@ -98,10 +98,12 @@ def observe(
     name: str = "counts",
     mean_name: str = "expected",
     dim: str = DATE,
+    increments: Any = None,
 ) -> None:
     """Add the likelihood of `counts` to the current model, and a stream to its blueprint.
 
     `expected` has one value for each interval. A total over a gap is compared with their sum.
+    `increments` is for cumulative counts; see `Stream`.
     """
     model = pm.modelcontext(None)
     # Rounding can leave an exhausted state a hair below 0. NaN, from a failed solve, stays NaN.
@@ -109,14 +111,21 @@ def observe(
     if (counts.spans > 1).any():
         running, ends = pt.concatenate([[0.0], mean.cumsum()]), np.arange(1, len(counts) + 1)
         mean = abs(running[as_data(ends)] - running[as_data(ends - counts.spans)]) + 1e-12
-    seen = counts.observed
-    if len(seen) < len(counts):
-        dim = f"observed_{dim}" if name == "counts" else f"{name}_observed_date"
-        model.add_coord(dim, counts.dates[seen].rename(dim))
+    seen, seen_dim = counts.observed, observed_dim(counts, name, dim)
     variable = noise.distribution(mean[as_data(seen)])
-    values = pm.Data(f"{name}_data", counts.values[seen].astype(variable.dtype), dims=dim)
-    model.register_rv(variable, name, observed=values, dims=(dim,))
-    model.blueprint.streams.append(Stream(name, counts, mean_name, noise.draw(mean)))
+    values = pm.Data(f"{name}_data", counts.values[seen].astype(variable.dtype), dims=seen_dim)
+    model.register_rv(variable, name, observed=values, dims=(seen_dim,))
+    model.blueprint.streams.append(
+        Stream(name, counts, mean_name, noise.draw(mean), dim, increments)
+    )
+
+
+def observed_dim(counts: Counts, name: str = "counts", dim: str = DATE) -> str:
+    """Return the dimension of the dates that are not blank, which the current model then has."""
+    if len(counts.observed) < len(counts):
+        dim = f"observed_{dim}" if name == "counts" else f"{name}_observed_date"
+        pm.modelcontext(None).add_coord(dim, counts.dates[counts.observed].rename(dim))
+    return dim
 
 
 def check_population(population: Any, counts: Counts, *, each_counted_once: bool) -> float:

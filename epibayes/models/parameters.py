@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from epibayes.compiling.graphs import as_data
+from epibayes.data.counts import REGION
 from epibayes.errors import OptionError, check_choice
 from epibayes.models.priors import FAMILIES, Prior, Priors, as_prior
 from epibayes.models.transforms.probit import Probit
-from epibayes.models.transforms.shear import sheared
+from epibayes.models.transforms.shear import ShearedRV
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def declare(
         value = parameter.prior if dims is None else [parameter.prior] * len(model.coords[dims])
         return pm.Data(name, pt.as_tensor(value, dtype="float64").data, dims=dims)
     variable = distribution(parameter.prior, parameter, below, shape)
-    variable = variable if shift is None else sheared(variable, shift)
+    variable = variable if shift is None else ShearedRV.of(variable, shift)
     transform = {} if below is None else {"default_transform": Probit()}
     return model.register_rv(variable, name, dims=dims and (dims,), **transform)
 
@@ -133,3 +135,23 @@ def distribution(prior: Prior, parameter: Parameter, below: Any, shape: Any) -> 
     if family is pm.HalfNormal:
         return pm.TruncatedNormal.dist(0, **arguments, **bounds, shape=shape)
     return pm.Truncated.dist(family.dist(**arguments), **bounds, shape=shape)
+
+
+def declare_normals(name: str, count: int, sd: Any, coordinates: Any = None) -> Any:
+    """Add a flat vector of independent normals, of every region in turn, to the current model.
+
+    `coordinates` takes the distribution, and returns it with the transform that samplers use.
+    """
+    model = pm.modelcontext(None)
+    model.add_coord(dim := f"{name}_index", np.arange(count))
+    # With a size in place of the zeros, PyTensor cannot draw it for many values of sd at once.
+    variable = pm.Normal.dist(as_data(np.zeros(count)), sd)
+    return model.register_rv(coordinates(variable) if coordinates else variable, name, dims=(dim,))
+
+
+def record(name: str, flat: Any, dim: str | None) -> Any:
+    """Record a flat vector over the model's regions, if it has several, and over `dim`."""
+    model = pm.modelcontext(None)
+    dims = [item for item in (REGION, dim) if item in model.coords]
+    shape = tuple(len(model.coords[item]) for item in dims)
+    return pm.Deterministic(name, flat.reshape(shape) if shape else flat[0], dims=dims)

@@ -21,7 +21,9 @@ def _projections(axes: Any, counts: Counts, ahead: Mapping[int, xr.Dataset], nam
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(days)))
     for day, colour in zip(days, colours, strict=True):
         draws = ahead[day][name]
-        panels.bands(axes, draws.indexes["date"], draws, colour, label=f"day {day}", inner=False)
+        panels.bands(
+            axes, draws.indexes["date"], draws.values, colour, label=f"day {day}", inner=False
+        )
     shown = counts.dates <= draws.indexes["date"][-1]
     if name == "counts":
         panels.points(axes, counts.dates[shown], counts.values[shown])

@@ -17,7 +17,7 @@ from epibayes.compiling.c_density import C_TYPE
 from epibayes.compiling.interpreter import Program
 from epibayes.dynamics.particles.system import ParticleSystem
 from epibayes.errors import OptionError, check_whole
-from epibayes.models.components.chain import parameters_by_label, process_of, value_rows
+from epibayes.models.components.process_values import parameters_by_label, process_of, value_rows
 from epibayes.samplers.metropolis import MetropolisHastings
 from epibayes.samplers.proposals import AdaptiveWalk
 from epibayes.samplers.space import Space

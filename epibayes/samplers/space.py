@@ -31,16 +31,16 @@ class Space:
     natural : collection of str
         Variables to keep on their own scale. The others take PyMC's transforms, and the density
         takes the Jacobians of those.
-    chart : JointCoordinates, optional
-        Joint coordinates, in place of the transforms of its variables.
+    joint : JointCoordinates, optional
+        In place of the transforms of its variables.
     """
 
     def __init__(
-        self, model: pm.Model, natural: Collection[str] = (), chart: JointCoordinates | None = None
+        self, model: pm.Model, natural: Collection[str] = (), joint: JointCoordinates | None = None
     ) -> None:
-        self.model, self.variables, self._chart = model, list(model.free_RVs), chart
-        self._charted = [model[name] for name in chart.names] if chart else []
-        plain = {*natural, *(rv.name for rv in self._charted)}
+        self.model, self.variables, self._joint = model, list(model.free_RVs), joint
+        self._joined = [model[name] for name in joint.names] if joint else []
+        plain = {*natural, *(rv.name for rv in self._joined)}
         self._transforms = {
             rv: None if rv.name in plain else model.rvs_to_transforms[rv] for rv in self.variables
         }
@@ -65,12 +65,12 @@ class Space:
             else free.astype(like.dtype)
             for rv, free, like in zip(self.variables, self._inputs, initial, strict=True)
         }
-        self._chart_terms = []
-        if chart:
-            charted, log_jacobian = chart.backward(*(self._values[rv] for rv in self._charted))
-            self._values.update(zip(self._charted, charted, strict=True))
-            self._chart_terms = [log_jacobian]
-            self.initial_point[[self.slices[name].start for name in chart.names]] = chart.start
+        self._joint_terms = []
+        if joint:
+            joined, log_jacobian = joint.backward(*(self._values[rv] for rv in self._joined))
+            self._values.update(zip(self._joined, joined, strict=True))
+            self._joint_terms = [log_jacobian]
+            self.initial_point[[self.slices[name].start for name in joint.names]] = joint.start
         self._densities: dict[bool, CDensity] = {}
 
     @staticmethod
@@ -92,7 +92,7 @@ class Space:
             rvs_to_transforms=self._transforms,
         )
         terms += self._in_coordinates(model.potentials) if model.potentials else []
-        return pt.add(*(term.sum() for term in (*terms, *self._chart_terms)))
+        return pt.add(*(term.sum() for term in (*terms, *self._joint_terms)))
 
     def density(self, gradient: bool) -> CDensity:
         """Return the compiled log density; the first call for a new structure compiles it."""
@@ -111,8 +111,8 @@ class Space:
             rv: rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in self._transforms.items()
         }
-        if self._chart:
-            coordinates.update(zip(self._charted, self._chart.forward(*self._charted), strict=True))
+        if self._joint:
+            coordinates.update(zip(self._joined, self._joint.forward(*self._joined), strict=True))
         return list(coordinates.values())
 
     def to_natural(self, positions: np.ndarray) -> dict[str, np.ndarray]:

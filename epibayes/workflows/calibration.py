@@ -16,15 +16,15 @@ import pymc as pm
 from scipy import stats
 
 from epibayes import compat
-from epibayes.compiling.interpreter import evaluate
 from epibayes.errors import DataError, OptionError, SamplingError, check_whole, quietly
 from epibayes.files import StrPath
 from epibayes.fit_settings import check_settings
 from epibayes.fitting.prior import prior_draws
-from epibayes.fitting.recording import labelled
 from epibayes.fitting.sampling import method_of, sample
 from epibayes.fitting.summary import entries
-from epibayes.models.blueprint import blueprint_of, factory_named
+from epibayes.models.components.draws import labelled
+from epibayes.models.components.replicates import check_can_replicate, replicated
+from epibayes.models.registry import factory_named
 from epibayes.report import calibration_figures, panels
 from epibayes.report.page import Callout, Section, Table, fragment, write_page
 from epibayes.samplers.starts import MOST_PARAMETERS_TO_SEARCH
@@ -121,52 +121,18 @@ class Calibration:
         return fragment([self._callout(), Table(self.table)])
 
 
-def _simulated_model(
-    build: Callable[..., pm.Model],
-    template: pm.Model,
-    counts: Any,
-    options: Mapping[str, Any],
-    truth: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
-) -> pm.Model:
-    """Simulate counts from one draw of the parameters, and build the model that fits them."""
-    values, blueprint = {rv: truth[rv.name] for rv in template.free_RVs}, blueprint_of(template)
-    if blueprint is None:
-        (drawn,) = evaluate(template.observed_RVs, values, rng)
-        return build(
-            pd.Series(drawn, counts.index) if isinstance(counts, pd.Series) else drawn, **options
-        )
-    if blueprint.simulate is not None:
-        simulated, changes = blueprint.simulate(truth, rng)
-    else:
-        (stream,), changes = blueprint.streams, {}
-        (drawn,) = evaluate([stream.predictive], values, rng)
-        simulated = stream.counts.to_series()
-        simulated.iloc[stream.counts.observed] = np.maximum(np.round(drawn), 0)[
-            stream.counts.observed
-        ]
-    if "priors" in blueprint.options:  # a default that follows the counts must now stay put
-        changes["priors"] = {
-            n: p.prior for n, p in blueprint.parameters.items() if p.prior is not None
-        }
-    return blueprint.rebuild(simulated, **changes)
-
-
 def _replicate(
     factory: Any, counts: Any, options: Any, sampler: str, settings: Any, seed: list[int]
 ) -> dict[str, Any]:
-    rng, build = (
-        np.random.default_rng(seed),
-        factory_named(factory) if isinstance(factory, str) else factory,
-    )
+    rng, build = np.random.default_rng(seed), functools.partial(factory_named(factory), **options)
     with quietly():
-        template = build(counts, **options)
+        template = build(counts)
         prior: Any = prior_draws(template, rng, _MOST_REDRAWS)
         for index in range(_MOST_REDRAWS):
             truth = prior.isel(draw=[index])
             try:
                 values = {name: variable.values[0, 0] for name, variable in truth.items()}
-                model = _simulated_model(build, template, counts, options, values, rng)
+                model = replicated(template, build, counts, values, rng)
                 break
             except DataError as error:  # refusing by the counts alone leaves the ranks uniform
                 refusal = error
@@ -182,17 +148,6 @@ def _replicate(
     ranks = (thinned < np.ravel(list(true.values()))).sum(axis=0)
     poor = (mixing["r_hat"] > 1.05).any() or not (mixing["ess_bulk"] >= RANKED_DRAWS).all()
     return {"ranks": dict(zip(true, ranks.tolist(), strict=True)), "poor": bool(poor)}
-
-
-def _check_can_simulate(model: pm.Model) -> None:
-    blueprint = blueprint_of(model)
-    if blueprint is not None and blueprint.process is not None:
-        raise OptionError("Calibration takes a stochastic model's ODE skeleton only.")
-    if blueprint is not None and any(stream.cumulative for stream in blueprint.streams):
-        raise OptionError('Independent running totals cannot be simulated: set likelihood="daily".')
-    series = blueprint.streams if blueprint else model.observed_RVs
-    if len(series) != 1 and not (blueprint and blueprint.simulate):
-        raise OptionError(f"Calibration takes a model of one observed series, not {len(series)}.")
 
 
 def calibrate(
@@ -235,8 +190,8 @@ def calibrate(
     Calibration
         With ``ok``, ``p_value``, ``table``, ``ranks``, ``plot()`` and ``report()``.
     """
-    template = (factory_named(factory) if isinstance(factory, str) else factory)(counts, **options)
-    _check_can_simulate(template)
+    template = factory_named(factory)(counts, **options)
+    check_can_replicate(template)
     method_of(template, sampler)
     if (prior := prior_draws(template, np.random.default_rng(0), 2)) is None:
         raise OptionError("Calibration draws from the prior, and this model's is not proper.")

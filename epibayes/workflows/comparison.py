@@ -17,8 +17,8 @@ from epibayes.errors import EpibayesWarning, OptionError
 from epibayes.files import StrPath
 from epibayes.fit_settings import SAMPLERS
 from epibayes.fitting import Fit, fit
-from epibayes.fitting.presenting import main_entries
-from epibayes.fitting.sampling import method_of
+from epibayes.fitting.presentation.text import main_entries
+from epibayes.fitting.sampling import method_of, sampling_of
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import PaperSampler, blueprint_of
 from epibayes.report import comparison_figures, panels
@@ -191,9 +191,7 @@ def compare_samplers(
     if "sampler" in settings:
         raise OptionError('Name the samplers as a list, as in samplers=["nuts", "paper"].')
     if samplers is None:
-        samplers = SAMPLERS[
-            : 3 if isinstance(getattr(blueprint, "paper", None), PaperSampler) else 2
-        ]
+        samplers = SAMPLERS[: 2 + isinstance(sampling_of(model).paper, PaperSampler)]
     if isinstance(samplers, str) or len(set(samplers)) < 2:
         raise OptionError(f"Name two or more samplers to compare, from {', '.join(SAMPLERS)}.")
     for name in samplers:

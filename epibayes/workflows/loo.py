@@ -12,6 +12,7 @@ from epibayes import compat
 from epibayes.data.notes import listed
 from epibayes.errors import OptionError, warn
 from epibayes.fitting import Fit
+from epibayes.models.registry import traits_of
 
 # Above this Pareto shape, importance sampling cannot stand in for a fit without the count.
 _WORST_SHAPE = 0.7
@@ -77,7 +78,7 @@ def _log_likelihoods(name: str, result: Fit) -> np.ndarray:
         reason = "its counts share a hidden random process"
     elif blueprint and any(stream.cumulative for stream in blueprint.streams):
         reason = "it is fitted to running totals, each of which holds the earlier counts"
-    elif blueprint and blueprint.name in ("pooled_trend", "poisson_sir"):
+    elif blueprint and not traits_of(blueprint.call.factory).loo:
         reason = "each count enters the mean of later ones"
     elif any(values.ndim < 3 for values in group.values()):
         reason = "its likelihood is one term for all counts"

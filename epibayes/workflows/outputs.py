@@ -8,7 +8,7 @@ import pandas as pd
 from epibayes.errors import OptionError, warn
 from epibayes.files import StrPath, is_writable, write_text
 from epibayes.fitting import Fit
-from epibayes.fitting.presenting import forecast_table
+from epibayes.fitting.presentation.text import forecast_table
 from epibayes.report.page import Section
 from epibayes.text import csv_text
 

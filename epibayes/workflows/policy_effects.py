@@ -6,17 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
+from epibayes.data.counts import REGION
 from epibayes.errors import OptionError, check_choice
 from epibayes.fitting import Fit
-from epibayes.models.components.rt_summaries import (
-    REGION,
-    before_and_after,
-    by_region,
+from epibayes.models.components.policy_changes import (
+    changes_by_region,
     effects_as_text,
 )
+from epibayes.report.effect_figures import effects_figure
 from epibayes.report.page import Table, fragment
-from epibayes.report.reproduction import effects_figure
 from epibayes.text import terminal_text
 
 
@@ -65,21 +63,10 @@ def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> Polic
     named = fits if isinstance(fits, Mapping) else {None: fits}
     tables = []
     for key, fit in named.items():
-        blueprint = fit.blueprint if isinstance(fit, Fit) else None
-        if blueprint is None or "policies" not in blueprint.options or blueprint.counts.step != 1:
-            raise OptionError(
-                "policy_effects takes fits of death_deconvolution, or of renewal on daily counts."
-            )
-        counts, options = blueprint.counts, blueprint.options
-        known = read_policies(
-            options["policies"] if policies is None else policies, counts.is_dated
+        blueprint, posterior = (
+            (fit.blueprint, fit.posterior) if isinstance(fit, Fit) else (None, None)
         )
-        for name, draws in by_region(fit.posterior):
-            region = choose_region(known, name or key or options["region"], counts, "policies")
-            starts = start_positions(entry_for(known, region, "policies", []) or {}, counts)
-            table = before_and_after(draws["R"], starts, blueprint.uninformed_from)
-            table.insert(0, REGION, region)
-            tables += [table] if len(table) else []
+        tables += changes_by_region(blueprint, posterior, policies, key)
     if not tables:
         raise OptionError("No policy begins within the fitted dates. Give some with policies=.")
     return PolicyEffects(pd.concat(tables, ignore_index=True))

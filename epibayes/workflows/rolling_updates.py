@@ -3,25 +3,22 @@
 import functools
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import pymc as pm
 
 from epibayes import models
 from epibayes.data.counts import Counts, as_counts, label
 from epibayes.errors import DataError, check_number, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting import Fit, fit, load
-from epibayes.models.priors import Prior
+from epibayes.models._sirh.rolling import next_window
 from epibayes.report import panels, rolling_figures
 from epibayes.report.page import Callout, Picture, Section, Table, fragment, number_text, write_page
 from epibayes.workflows.outputs import check_folder, write_table
 
-_CARRIED = ("rho", "gamma", "phi")
 _DAYS_AHEAD = 30
 
 
@@ -168,7 +165,7 @@ def rolling(
             model = (
                 models.sirh(seen, **options)
                 if previous is None
-                else _carried(previous, seen, options)
+                else next_window(models.sirh, previous.posterior, seen, options)
             )
         except DataError as error:
             raise DataError(
@@ -196,28 +193,3 @@ def rolling(
     if place:
         write_table(Path(place, "intervals.csv"), run.table)
     return run
-
-
-def _carried(previous: Fit, counts: pd.Series, options: Mapping[str, Any]) -> pm.Model:
-    """Build the next window's model, with the last posterior as its prior."""
-    posterior = previous.posterior
-    moments = {
-        n: (float(posterior[n].mean()), float(posterior[n].std()))
-        for n in _CARRIED
-        if n in posterior
-    }
-    # What was believed of S0 and I0 was of another date.
-    kept = {n: p for n, p in (options.get("priors") or {}).items() if n not in ("S0", "I0")}
-    priors = {**kept, **{name: Prior("Normal", *pair) for name, pair in moments.items()}}
-    model = models.sirh(counts, **{**options, "priors": priors})
-    # The paper's chains begin at the projected state. The other samplers search for the mode.
-    date = (
-        counts.index[0]
-        if counts.index[0] in posterior.indexes["date"]
-        else posterior.indexes["date"][-1]
-    )
-    start = {
-        f"{s}0": float(np.median(posterior[s].sel(date=date))) / options["population"] for s in "SI"
-    }
-    model.blueprint.paper = replace(model.blueprint.paper, start=start)
-    return model

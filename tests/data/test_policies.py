@@ -8,7 +8,8 @@ from support import real_data
 
 import epibayes as eb
 from epibayes.data.policies import read_policies
-from epibayes.models.components.rt_summaries import before_and_after, doubling_text
+from epibayes.models.components.policy_changes import before_and_after
+from epibayes.models.components.rt_summaries import doubling_text
 
 EXPECTED = {"North": {"schools": ["2020-03-13"], "shops": ["2020-03-20"]}, "South": {}}
 

@@ -53,7 +53,7 @@ def sirh_in_scipy(rho, gamma, phi, S0, I0):
 @pytest.mark.parametrize("charted", [True, False])
 def test_the_coordinates_of_sirh_leave_its_posterior_as_the_paper_writes_it(nyc, charted):
     admissions = eb.example("nyc_admissions")[:15].to_numpy()
-    space = Space(nyc, chart=nyc.blueprint.chart if charted else None)
+    space = Space(nyc, joint=nyc.blueprint.sampling.coordinates if charted else None)
 
     def as_written(rho, gamma, phi, S0, I0):
         mean = 8.5e6 * phi * gamma * sirh_in_scipy(rho, gamma, phi, S0, I0)
@@ -99,7 +99,7 @@ def test_sirh_mixes_when_counts_are_large_and_a_third_are_infectious(nyc_fit):
 )
 def test_sirh_has_its_chart_unless_a_prior_puts_a_wall_in_it(nyc, priors, charted):
     model = nyc.blueprint.rebuild(nyc.blueprint.data, priors=priors)
-    assert (model.blueprint.chart is not None) == charted
+    assert (model.blueprint.sampling.coordinates is not None) == charted
 
 
 def sir_in_scipy(days, betas=(1.7, 1.7), change=7):

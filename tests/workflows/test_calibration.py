@@ -9,7 +9,7 @@ import pytest
 import epibayes as eb
 from epibayes.data.counts import as_counts
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
+from epibayes.models.blueprint import Blueprint, PaperSampler, Sampling, factory, start_model
 from epibayes.models.parameters import Parameter, declare
 from epibayes.samplers.proposals import LogNormalWalk
 
@@ -28,7 +28,9 @@ def steady(counts, *, faulty=False):
     moves = {"rate": (NoHastingsTerm if faulty else LogNormalWalk, (1.0,))}
     paper = PaperSampler(moves, iterations=20_000, dropped=0.2, thin=20)
     series = as_counts(counts)
-    with start_model(Blueprint("Steady", series, {"rate": rate}, paper=paper)) as model:
+    with start_model(
+        Blueprint("Steady", series, {"rate": rate}, sampling=Sampling(paper=paper))
+    ) as model:
         observation.observe(series, declare("rate", rate) * np.ones(3), observation.poisson())
     return model
 

@@ -216,6 +216,15 @@ def name_paths(
     return {**named, "expected": expected, "counts": np.where(np.isnan(seen), np.nan, counts)}
 
 
+def paths_ahead(
+    process: Process, values: np.ndarray, last: np.ndarray, intervals: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Simulate and name the next intervals from the `last` states, by state and path."""
+    longer = process.extended(intervals)
+    paths = simulate_paths(longer, values, rng, after=(len(process.counts), last.T))
+    return name_paths(longer, paths, values, rng)
+
+
 def _column(process: Process, values: np.ndarray, term: Term) -> np.ndarray:
     if isinstance(term, str):
         return np.atleast_2d(values)[:, [process.labels.index(term)]]

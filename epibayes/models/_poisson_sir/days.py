@@ -1,13 +1,18 @@
 """The bookkeeping of the Poisson-day SIR model: who is infectious on each day, past and to come."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from epibayes.data.counts import Counts, as_counts, label
-from epibayes.errors import DataError
+from epibayes.dynamics.noise import scatter
+from epibayes.errors import DataError, OptionError
+from epibayes.models.blueprint import Blueprint
+from epibayes.models.components.projection import Future
 
 
 def impute_recoveries(
@@ -61,10 +66,7 @@ def run_forward(
 
     Returns each day's cases and recoveries, and S and I as it begins.
     """
-
-    def draw(mean: np.ndarray) -> np.ndarray:
-        return rng.poisson(rng.gamma(value["k"], mean / value["k"]) if "k" in value else mean)
-
+    draw = functools.partial(scatter, dispersion=value.get("k"), rng=rng)
     s, i = (np.full(betas.shape[:-1], float(start)) for start in (susceptible, infectious))
     days = []
     for beta in np.moveaxis(betas, -1, 0):
@@ -74,3 +76,27 @@ def run_forward(
         s, i = s - cases, i + cases - recoveries
     paths = np.moveaxis(np.array(days), 0, -1)
     return dict(zip(("counts", "recoveries", "S", "I"), paths, strict=True))
+
+
+def advance(susceptible: float, infectious: float, population: float, future: Future) -> Any:
+    """Go on from the states after the last count, through any blanks, with the latest beta."""
+    counts, value = future.model.blueprint.counts, future.parameters()
+    blank = len(counts) - 1 - counts.observed[-1]
+    betas = np.repeat(value["beta"][:, -1:], blank + future.intervals, axis=1)
+    paths = run_forward(value, betas, susceptible, infectious, population, future.rng)
+    return {name: path[:, blank:] for name, path in paths.items()}
+
+
+def replicate(
+    blueprint: Blueprint, period: np.ndarray, first: int, population: float, drawn: Any, rng: Any
+) -> tuple[pd.Series, dict[str, Any]]:
+    """Simulate cases and recoveries from the `first` infectious people."""
+    if not first:
+        raise OptionError(
+            "To simulate poisson_sir, someone must be infectious: set initial_infected."
+        )
+    value = {name: drawn.get(name, item.prior) for name, item in blueprint.parameters.items()}
+    betas = np.broadcast_to(value["beta"], period[-1] + 1)[period]
+    paths = run_forward(value, betas, population - first, first, population, rng)
+    series = {name: pd.Series(path, blueprint.counts.dates) for name, path in paths.items()}
+    return series["counts"], {"recoveries": series["recoveries"]}

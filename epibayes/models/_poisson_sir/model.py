@@ -2,24 +2,31 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
-from scipy import stats
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, as_counts, label
+from epibayes.data.counts import DATE, Counts, as_counts, label
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
 from epibayes.models import observation
-from epibayes.models._poisson_sir import days as poisson_days
-from epibayes.models.blueprint import DATE, Blueprint, Curve, PaperSampler, factory, start_model
+from epibayes.models._poisson_sir import days
+from epibayes.models._poisson_sir.exact import beside_draws, conjugate
+from epibayes.models.blueprint import (
+    Blueprint,
+    PaperSampler,
+    Quantity,
+    Sampling,
+    Simulator,
+    start_model,
+)
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import FROM_COUNTS, factory
+from epibayes.models.reporter import Curve, Reporter
 
 _PARAMETERS = {
     "beta": Parameter("transmission rate in each period, per day", Prior("Gamma", 2, 5)),
@@ -27,11 +34,11 @@ _PARAMETERS = {
 }
 
 
-@factory
+@factory(dated=("change_points",), loo=False)
 def poisson_sir(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     change_points: Sequence[Any] = (),
     recoveries: Any = None,
     initial_infected: int = 0,
@@ -83,27 +90,23 @@ def poisson_sir(
     parameters = with_priors({**_PARAMETERS, **dispersion}, priors)
     starts = _period_starts(change_points, series)
     period = np.searchsorted(starts, np.arange(len(series)), side="right") - 1
-    blueprint = Blueprint(
-        "Poisson-day SIR", series, parameters, marks=list(series.dates[starts[1:]])
-    )
+    blueprint = Blueprint("Poisson-day SIR", series, parameters)
 
-    cases = poisson_days.interpolated(series.values)
+    cases = days.interpolated(series.values)
     if recoveries is None:
         log_mean, log_sd = _pair("illness", illness)
         rng = np.random.default_rng(check_whole("seed", seed, 0))
         ill = np.concatenate([[first], cases])  # those there at the start count from the day before
-        imputed = poisson_days.impute_recoveries(ill, log_mean, log_sd, rng)
+        imputed = days.impute_recoveries(ill, log_mean, log_sd, rng)
         recovered = np.concatenate([[imputed[:2].sum()], imputed[2:]])
         blueprint.notes.append(
             f"Recoveries are imputed, round(LogNormal({log_mean:g}, {log_sd:g})) days after each "
             "report. gamma restates that assumption, and is not a finding."
         )
     else:
-        recovered = poisson_days.aligned_recoveries(recoveries, series)
+        recovered = days.aligned_recoveries(recoveries, series)
     susceptible = size - first - np.concatenate([[0], cases.cumsum()])
-    infectious = first + np.concatenate(
-        [[0], (cases - poisson_days.interpolated(recovered)).cumsum()]
-    )
+    infectious = first + np.concatenate([[0], (cases - days.interpolated(recovered)).cumsum()])
     if (infectious < 0).any():
         raise DataError(
             f"By {label(series.dates[np.argmax(infectious < 0) - 1])} more people have recovered "
@@ -115,7 +118,8 @@ def poisson_sir(
         raise DataError("Nobody is infectious at the start of any day, so there is nothing to fit.")
     if blanks := int(np.sum(np.isnan(series.values) | np.isnan(recovered))):
         doubt = f"S and I rest on interpolation for {blanks} blank days, which are not fitted."
-        blueprint.cautions.append((doubt, "The renewal model needs no such guess."))
+        cautions = [(doubt, "The renewal model needs no such guess.")]
+        blueprint.reporters.append(Reporter(cautions=cautions))
     new_cases = replace(series, values=np.where(active, series.values, np.nan))
     name = "recoveries" if recoveries is not None else "imputed recoveries"
     new_recoveries = replace(series, values=np.where(active, recovered, np.nan), name=name)
@@ -138,29 +142,23 @@ def poisson_sir(
         )
         pm.Deterministic("R0", value["beta"] / value["gamma"], dims="period")
 
-    blueprint.derived["R0"] = "beta / gamma in each period"
-    blueprint.curves.append(Curve("Infectious people", "people", ("I",)))
-    blueprint.forecast, blueprint.paper = (
-        14,
-        _paper_sampler(*_pair("proposal_centres", proposal_centres)),
+    blueprint.quantities["R0"] = Quantity("beta / gamma in each period")
+    blueprint.sampling = Sampling(
+        paper=_paper_sampler(*_pair("proposal_centres", proposal_centres))
     )
-    blueprint.project = functools.partial(
-        _project, blueprint, susceptible[known], infectious[known], size
-    )
-    blueprint.simulate = functools.partial(_simulate, blueprint, period, first, size)
-    if not dispersion:
-        exposure = susceptible[:-1] * infectious[:-1] / size
-        evidence = {
-            f"beta[{p}]": (
-                new_cases.values[period == p],
-                exposure[period == p],
-                series.dates[start],
-            )
-            for p, start in enumerate(starts)
-        }
-        evidence["gamma"] = (new_recoveries.values, infectious[:-1], series.dates[0])
-        if len(exact := _conjugate(parameters, evidence)):
-            blueprint.tables["Exact posterior"] = functools.partial(_beside_draws, exact)
+    advance = functools.partial(days.advance, susceptible[known], infectious[known], size)
+    replicate = functools.partial(days.replicate, blueprint, period, first, size)
+    blueprint.simulator = Simulator(advance, 14, replicate)
+    exposure = susceptible[:-1] * infectious[:-1] / size
+    evidence = {
+        f"beta[{p}]": (new_cases.values[period == p], exposure[period == p], series.dates[start])
+        for p, start in enumerate(starts)
+    }
+    evidence["gamma"] = (new_recoveries.values, infectious[:-1], series.dates[0])
+    exact = conjugate(parameters, {} if dispersion else evidence)
+    tables = {"Exact posterior": functools.partial(beside_draws, exact)} if len(exact) else {}
+    curves, marks = [Curve("Infectious people", "people", ("I",))], list(series.dates[starts[1:]])
+    blueprint.reporters.append(Reporter(tables=tables, curves=curves, marks=marks))
     return model
 
 
@@ -171,15 +169,9 @@ def _pair(name: str, values: Any) -> tuple[float, float]:
 
 
 def _period_starts(change_points: Any, counts: Counts) -> list[int]:
-    listed = (
-        []
-        if change_points is None
-        else [change_points]
-        if np.ndim(change_points) == 0
-        else change_points
-    )
+    given = [] if change_points is None else change_points
     starts = [0]
-    for date in listed:
+    for date in [given] if np.ndim(given) == 0 else given:
         day = math.ceil(counts.day_of(date, "change_points"))
         if not starts[-1] < day < len(counts):
             raise OptionError(
@@ -198,82 +190,3 @@ def _paper_sampler(beta_centre: float, gamma_centre: float) -> PaperSampler:
     }
     # The paper gives no run length.
     return PaperSampler(moves, iterations=40_000, dropped=0.25, thin=30, one_at_a_time=True)
-
-
-def _conjugate(parameters: Mapping[str, Parameter], evidence: Mapping[str, Any]) -> pd.DataFrame:
-    """Return the Gamma posterior of each rate that has an uncut Gamma prior."""
-    rows = {}
-    for entry, (events, exposure, first_date) in evidence.items():
-        prior = parameters[entry.partition("[")[0]].prior
-        if isinstance(prior, Prior) and prior.family == "Gamma" and len(prior.items) == 2:
-            seen = ~np.isnan(events)
-            shape = prior.arguments["alpha"] + events[seen].sum()
-            rate = prior.arguments["beta"] + exposure[seen].sum()
-            exact = stats.gamma(shape, scale=1 / rate)
-            rows[entry] = {
-                "from": first_date,
-                "shape": shape,
-                "rate": rate,
-                "mean": exact.mean(),
-                "sd": exact.std(),
-            }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
-
-
-def _beside_draws(exact: pd.DataFrame, posterior: xr.Dataset) -> pd.DataFrame:
-    drawn = {"gamma": posterior["gamma"]} if "gamma" in posterior else {}
-    for period in posterior["beta"].period.values if "beta" in posterior else ():
-        drawn[f"beta[{period}]"] = posterior["beta"].sel(period=period)
-    means, sds = np.array([(drawn[e].mean(), drawn[e].std()) for e in exact.index]).T
-    gaps = {
-        "draws' mean off by (sd)": (means - exact["mean"]) / exact["sd"],
-        "draws' sd / exact": sds / exact["sd"],
-    }
-    return exact.assign(**gaps)
-
-
-def _with_fixed(blueprint: Blueprint, draws: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        n: np.asarray(draws[n] if p.is_free else p.prior) for n, p in blueprint.parameters.items()
-    }
-
-
-def _project(
-    blueprint: Blueprint,
-    susceptible: float,
-    infectious: float,
-    population: float,
-    posterior: xr.Dataset,
-    days: int,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    blank = len(blueprint.counts) - 1 - blueprint.counts.observed[-1]
-    value, shape = _with_fixed(blueprint, posterior), (*posterior["R0"].shape[:2], blank + days)
-    betas = np.broadcast_to(np.atleast_1d(value["beta"])[..., -1:], shape)
-    paths = poisson_days.run_forward(value, betas, susceptible, infectious, population, rng)
-    dates = blueprint.counts.extended(days).dates[-days:]
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], DATE: dates}
-    return xr.Dataset(
-        {name: (tuple(coords), path[..., blank:]) for name, path in paths.items()}, coords
-    )
-
-
-def _simulate(
-    blueprint: Blueprint,
-    period: np.ndarray,
-    first: int,
-    population: float,
-    drawn: Mapping[str, Any],
-    rng: np.random.Generator,
-) -> tuple[pd.Series, dict[str, Any]]:
-    if not first:
-        raise OptionError(
-            "To simulate poisson_sir, someone must be infectious: set initial_infected."
-        )
-    value = _with_fixed(blueprint, drawn)
-    betas = np.broadcast_to(value["beta"], period[-1] + 1)[period]
-    paths = poisson_days.run_forward(value, betas, population - first, first, population, rng)
-    cases, recoveries = (
-        pd.Series(paths[n], blueprint.counts.dates) for n in ("counts", "recoveries")
-    )
-    return cases, {"recoveries": recoveries}

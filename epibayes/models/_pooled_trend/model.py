@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import label
+from epibayes.data.counts import DATE, label
 from epibayes.data.regions import aligned, find_total, usable_regions
 from epibayes.errors import DataError, check_whole
-from epibayes.models._pooled_trend import terms as trend_terms
+from epibayes.models._pooled_trend import terms
 from epibayes.models._pooled_trend.panel import Panel, weekly_counts
 from epibayes.models._pooled_trend.terms import HARMONICS, LAGS, TAIL_DEGREES
-from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
+from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, Stream, start_model
+from epibayes.models.components.projection import Future
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import factory
+from epibayes.models.reporter import Curve, Reporter
 
 
 def _weight(meaning: str, mean: float, sd: float) -> Parameter:
@@ -53,7 +55,7 @@ _ENOUGH_COUNTS = 4000
 _WEEKS_SHOWN = 26
 
 
-@factory
+@factory(regions="all", weekly=True, loo=False)
 def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = None) -> pm.Model:
     """Build a forecaster for the weekly counts of one region or many.
 
@@ -95,15 +97,16 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
     latest = weeks[-max(4, _ENOUGH_COUNTS // parts.shape[1]) :]
     shown = latest[-_WEEKS_SHOWN:]
     recent = {n: regions[n].window(len(grid) - len(table) + shown[0], len(grid)) for n in table}
-    blueprint = Blueprint("Pooled trend", recent[total or table.columns[0]], parameters, forecast=4)
-    blueprint.data = {name: table[name] for name in table}
-    blueprint.nuts.update(draws=750, tune=400)
-    blueprint.curves.append(Curve("Expected shared growth", "% a week", ("growth",), reference=0))
+    blueprint = Blueprint("Pooled trend", recent[total or table.columns[0]], parameters)
+    blueprint.call.data = {name: table[name] for name in table}
+    blueprint.sampling = Sampling({"draws": 750, "tune": 400})
+    blueprint.quantities["growth"] = Quantity("shared growth, % a week", "growth", summarised=False)
     # What turns the sum of the parts into their total, which may cover a little more or less
     both = table.dropna(subset=[total]).iloc[-4:] if total else table
     ratio = (both[total].sum() + 1) / (both[parts.columns].sum(axis=None) + 1) if total else 1.0
     ratio = ratio if abs(ratio - 1) < 0.03 else 1.0  # a blank among the parts is no such thing
-    blueprint.project = functools.partial(_project, blueprint, panel, list(parts), total, ratio)
+    advance = functools.partial(_advance, panel, parts, total, ratio)
+    blueprint.simulator = Simulator(advance, horizon=4)
     _describe(blueprint, table, total)
 
     waves = [f"{wave} {k}" for k in range(1, HARMONICS + 1) for wave in ("sin", "cos")]
@@ -143,21 +146,16 @@ def _describe(blueprint: Blueprint, table: pd.DataFrame, total: str | None) -> N
         blueprint.notes.append(f"{total!r} is the sum of the other regions, and is forecast so.")
     if len(table) < 52:
         blueprint.notes.append("With under a year of counts, little is known of the season.")
+    cautions = []
     if len(table) < 26:
-        blueprint.cautions.append(
-            (
-                f"With only {len(table)} weeks the priors weigh heavily, and they expect high "
-                "counts to fall back.",
-                "Give earlier seasons too. For a new outbreak, use the renewal model.",
-            )
-        )
+        text = f"With only {len(table)} weeks the priors weigh heavily, and they expect high counts"
+        remedy = "Give earlier seasons too. For a new outbreak, use the renewal model."
+        cautions.append((f"{text} to fall back.", remedy))
     if silent := [repr(name) for name in table if table[name].iloc[-4:].isna().all()]:
-        blueprint.cautions.append(
-            (
-                f"The last four weeks are blank for {', '.join(silent[:8])}.",
-                "Those forecasts rest on older counts and on the other regions.",
-            )
-        )
+        text = f"The last four weeks are blank for {', '.join(silent[:8])}."
+        cautions.append((text, "Those forecasts rest on older counts and on the other regions."))
+    curve = Curve("Expected shared growth", "% a week", ("growth",), reference=0)
+    blueprint.reporters.append(Reporter(curves=[curve], cautions=cautions))
 
 
 def _surprise(name: str, mean: Any, variance: Any, changes: np.ndarray) -> None:
@@ -178,7 +176,7 @@ def _surprise(name: str, mean: Any, variance: Any, changes: np.ndarray) -> None:
 
 def _observe_shared(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> None:
     weeks = weeks[panel.is_telling(weeks)]
-    step, _ = trend_terms.steps_into(panel, weeks)
+    step, _ = terms.steps_into(panel, weeks)
     mean, variance = step.evaluate(value, lambda array: as_data(array[:, 0].copy()))
     _surprise("shared_change", mean, variance, panel.shared[weeks] - panel.shared[weeks - 1])
 
@@ -187,7 +185,7 @@ def _observe_own(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> None
     seen = panel.seen[weeks] & panel.seen[weeks - 1]
     seen &= seen.sum(axis=1, keepdims=True) > 1  # a region alone is the shared level
     seen &= panel.is_telling(weeks)[:, None]
-    _, step = trend_terms.steps_into(panel, weeks)
+    _, step = terms.steps_into(panel, weeks)
     mean, variance = step.evaluate(value, lambda array: as_data(array[seen]))
     variance *= (value["scatter"] ** 2)[as_data(np.nonzero(seen)[1])]
     _surprise("own_change", mean, variance, (panel.own[weeks] - panel.own[weeks - 1])[seen])
@@ -199,7 +197,7 @@ def _predict(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> Any:
     def change(mean: Any, variance: Any) -> Any:
         return pm.StudentT.dist(TAIL_DEGREES, mu=mean, sigma=pt.sqrt(variance))
 
-    shared, own = trend_terms.steps_into(panel, weeks)
+    shared, own = terms.steps_into(panel, weeks)
     mean, variance = shared.evaluate(value, lambda array: as_data(array[:, 0]))
     before = panel.shared[weeks - 1]
     pm.Deterministic("growth", 100 * ((1 + mean / as_data(before)) ** 4 - 1), dims=DATE)
@@ -210,30 +208,15 @@ def _predict(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> Any:
     return panel.counts_of(pt.maximum(levels, 0), as_data(panel.sizes))
 
 
-def _project(
-    blueprint: Blueprint,
-    panel: Panel,
-    names: list[str],
-    total: str | None,
-    ratio: float,
-    posterior: xr.Dataset,
-    intervals: int,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    lead = posterior.sizes["chain"], posterior.sizes["draw"]
-    sizes = {"wave": (2 * HARMONICS,), "lag": (LAGS,), "region": (len(names),), None: ()}
-    draws = {}
-    for name, parameter in blueprint.parameters.items():
-        shape = sizes[_DIMS.get(name)]
-        values = posterior[name].values if parameter.is_free else parameter.typical
-        draws[name] = np.broadcast_to(values, lead + shape).reshape(-1, *shape)
-    blank = len(blueprint.data[names[0]]) - len(panel.shared)
-    path = itertools.islice(trend_terms.simulate(panel, draws, rng), blank, blank + intervals)
-    counts = np.stack(list(path), axis=-1).reshape(*lead, len(names), intervals)
-    streams = {name: counts[:, :, at] for at, name in enumerate(names)}
+def _advance(
+    panel: Panel, parts: pd.DataFrame, total: str | None, ratio: float, future: Future
+) -> dict[str, np.ndarray]:
+    blank, weeks = (
+        len(parts) - len(panel.shared),
+        terms.simulate(panel, future.parameters(), future.rng),
+    )
+    counts = np.stack(list(itertools.islice(weeks, blank, blank + future.intervals)), axis=-1)
+    regions = {name: counts[:, at] for at, name in enumerate(parts)}
     if total is not None:
-        streams[total] = np.round(counts.sum(axis=2) * ratio)
-    dims = ("chain", "draw", DATE)
-    dates = blueprint.counts.extended(intervals).dates[-intervals:]
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], DATE: dates}
-    return xr.Dataset({s.name: (dims, streams[s.counts.name]) for s in blueprint.streams}, coords)
+        regions[total] = np.round(counts.sum(axis=1) * ratio)
+    return {stream.name: regions[stream.counts.name] for stream in future.model.blueprint.streams}

@@ -7,7 +7,7 @@ those normals, which also removes the ridge between the first R and the walk. Wh
 gets wrong adds up to an error in the level, so the coordinate of ``initial_infections`` is the
 level of the counts that the true recursion gives.
 
-All are PyMC transforms with their Jacobians: a poor guide slows the sampler and leaves the
+All are PyMC transforms with their Jacobians: a poor rough fit slows the sampler and leaves the
 posterior as it is.
 """
 
@@ -16,91 +16,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
-from pymc.logprob.basic import logp
-from pymc.logprob.transforms import Transform
 
 from epibayes.compiling.graphs import as_data
-from epibayes.dynamics.band import Band, BandProduct, blocks, picking
-from epibayes.models._renewal.design import Design, observed_totals
+from epibayes.dynamics.band import Band, blocks, picking
+from epibayes.models._renewal.design import Design
 from epibayes.models._renewal.rough_fit import Conditional, RoughFit, is_logged
+from epibayes.models.components.reporting import observed_totals
 from epibayes.models.parameters import Parameter
-from epibayes.models.transforms.shear import ShearedRV
-
-
-class GuidedRV(ShearedRV):
-    """A vector as it is, with inputs that only its transform reads: centres, scales and axes."""
-
-    extended_signature = "(n),(n),(n),(n,m),(n,m),(n)->(n)"
-
-
-class _Standardise(Transform):
-    name = "scores"
-    ndim_supp = 1
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        _, centre, scale, _, transposed, starts = inputs
-        return (BandProduct()(transposed, starts, value) - centre) / scale
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        _, centre, scale, axes, _, starts = inputs
-        return BandProduct()(axes, starts, centre + scale * value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(inputs[2]).sum()
-
-
-class LoggedRV(ShearedRV):
-    """A positive variable as it is, with a centre and a scale of its log for its transform."""
-
-    extended_signature = "(),(),()->()"
-
-
-class _StandardiseLog(Transform):
-    name = "scores"
-    ndim_supp = 0
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return (pt.log(value) - inputs[1]) / inputs[2]
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.exp(inputs[1] + inputs[2] * value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return inputs[1] + inputs[2] * value + pt.log(inputs[2])
-
-
-@_logprob.register(GuidedRV)
-@_logprob.register(LoggedRV)
-def _log_density(op: Any, values: Any, variable: Any, *_: Any, **__: Any) -> Any:
-    density = logp(variable, values[0], warn_rvs=False)
-    return density.sum() if isinstance(op, GuidedRV) else density
-
-
-@_default_transform.register(GuidedRV)
-@_default_transform.register(LoggedRV)
-def _transform(op: Any, _: Any) -> Transform:
-    return _Standardise() if isinstance(op, GuidedRV) else _StandardiseLog()
-
-
-@_support_point.register(GuidedRV)
-@_support_point.register(LoggedRV)
-def _support(op: Any, variable: Any, *inputs: Any) -> Any:
-    return _transform(op, variable).backward(0.0, *inputs)
-
-
-def _wrapped(kind: Any, *arguments: Any) -> Any:
-    inputs = [item.type() for item in arguments]
-    return kind(inputs=inputs, outputs=[inputs[0].copy()], on_unused_input="ignore")(*arguments)
-
-
-def _guided(variable: Any, pull: Any, precision: Any, axes: np.ndarray) -> Any:
-    """Let samplers move in the standard scores of a normal along blocks of orthonormal axes."""
-    forth, back = blocks(axes), blocks(axes.transpose(0, 2, 1))
-    bands = map(as_data, (forth.weights, back.weights, forth.starts))
-    return _wrapped(GuidedRV, variable, pull / precision, 1 / pt.sqrt(precision), *bands)
+from epibayes.models.transforms.scores import LoggedRV, scored
 
 
 class RenewalCoordinates:
@@ -134,18 +57,20 @@ class RenewalCoordinates:
         return trust
 
     def walk(self, steps: Any, step_sd: Any, value: Mapping[str, Any]) -> Any:
-        """Return `steps`, a vector of normals with the sd `step_sd`, in guided coordinates."""
+        """Return `steps`, a vector of normals with the sd `step_sd`, in standard scores."""
         design, axes = self._design, np.array([fit.axes for fit in self._fits])
         pull, precision = self._linear([fit.walk for fit in self._fits], value)
-        trust = picking(np.repeat(np.arange(design.regions), design.steps)) @ self._trust(value)
-        return _guided(steps, trust * pull, trust * precision + 1 / step_sd**2, axes)
+        trust = picking(np.repeat(np.arange(design.regions), design.walk.steps)) @ self._trust(
+            value
+        )
+        return scored(steps, trust * pull, trust * precision + 1 / step_sd**2, axes)
 
     def initial_r(self, variable: Any, value: Mapping[str, Any]) -> Any:
-        """Return ``initial_R``, given the walk, in guided coordinates."""
+        """Return ``initial_R``, given the walk, in standard scores."""
         parts = [fit.initial_r for fit in self._fits if fit.initial_r]
         centre, precision = self._linear(parts, value)
-        guides = [centre, 1 / pt.sqrt(self._trust(value) * precision)]
-        return _wrapped(LoggedRV, variable, *(g if variable.ndim else g[0] for g in guides))
+        normal = [centre, 1 / pt.sqrt(self._trust(value) * precision)]
+        return LoggedRV.of(variable, *(g if variable.ndim else g[0] for g in normal))
 
     def effect_scores(self, scores: Any, mean: Any, sd: Any) -> Any:
         """Return the regions' standard normal `scores`, whose effects are ``mean + sd * scores``.
@@ -155,7 +80,7 @@ class RenewalCoordinates:
         precision = self._joined("effect_precision")
         pull = sd * (self._joined("effect_pull") - precision * mean)
         size = self._design.regions * len(self._design.regressors.names)
-        return _guided(scores, pull, 1 + precision * sd**2, np.ones((size, 1, 1)))
+        return scored(scores, pull, 1 + precision * sd**2, np.ones((size, 1, 1)))
 
     def level_shift(self, log_r: Any, value: Mapping[str, Any]) -> Any:
         """Return the shift of each region's ``initial_infections``, given everything else."""
@@ -165,7 +90,7 @@ class RenewalCoordinates:
         # second Newton step to find the level that suits them.
         for _ in range(1 + np.isfinite(design.population).any()):
             infections = design.infections(log_r, {"initial_infections": pt.exp(log_level)})[0]
-            means = (design.expected(source, infections, value) for source in design.sources)
+            means = (source.expected(infections, design.span, value) for source in design.sources)
             total = pt.add(1e-100, *(band @ mean for band, mean in zip(sums, means, strict=True)))
             log_level -= self._joined("level_gain") * pt.log(total)
         return -log_level

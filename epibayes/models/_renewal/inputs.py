@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data import vocabulary
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import DATE, Counts
 from epibayes.data.covariates import Regressors, read_covariates, regressors
 from epibayes.data.notes import listed, quoted
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
@@ -17,8 +17,9 @@ from epibayes.data.regions import aligned
 from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
 from epibayes.errors import DataError, OptionError, check_choice, check_whole
 from epibayes.models import observation
-from epibayes.models._renewal.design import Design, Source
+from epibayes.models._renewal.design import Design
 from epibayes.models.components.delays import INFECTION_TO_DEATH, delay_note, mended_counts
+from epibayes.models.components.reporting import Reporting, has_weekdays
 from epibayes.text import file_names
 
 _DEATHS = frozenset({"death", "deaths", "died", "deceased", "fatalities"})
@@ -121,7 +122,7 @@ def _align(inputs: Inputs) -> None:
 
 def read_sources(
     inputs: Inputs, delay: Any, reporting_delay: Any, as_of: Any, weekday_effects: Any
-) -> list[Source]:
+) -> list[Reporting]:
     """Give each stream its delay, its weekday effects and its share reported so far."""
     chosen = inputs.per_stream("delay", delay)
     missing = [name for name, item in chosen.items() if item is None]
@@ -135,7 +136,7 @@ def read_sources(
     stems = {name: stem.replace("-", "_") for name, stem in file_names(chosen).items()}
     if len(set(stems.values())) < len(stems):
         raise DataError(f"The streams' names are too much alike: {listed(list(stems))}.")
-    sources = []
+    sources: list[Reporting] = []
     for name, given in chosen.items():
         counts = [inputs.series[name]] if inputs.by == "stream" else list(inputs.series.values())
         of = f" of {name}" if inputs.by == "stream" else ""
@@ -145,13 +146,13 @@ def read_sources(
         inputs.notes.append(delay_note(role, chosen[name], "delay" if given is None else None))
         suffix = f"_{stems[name]}" if inputs.by == "stream" else ""
         offset = int(inputs.first.day_of(counts[0].dates[0], name))
-        pmf, whole = trimmed(chosen[name].pmf, 1e-4), np.ones(len(counts[0]) * counts[0].step)
-        by_weekday = _has_weekdays(counts, weekdays[name])
-        source = Source(f"counts{suffix}", suffix, counts, offset, pmf, by_weekday, whole)
+        pmf, by_weekday = trimmed(chosen[name].pmf, 1e-4), has_weekdays(counts, weekdays[name])
+        dim = f"{stems[name]}_{DATE}" if sources else DATE
+        source = Reporting(counts, pmf, by_weekday, offset=offset, suffix=suffix, dim=dim)
         if lates[name] is not None:
             lates[name] = as_delay(lates[name], f"reporting_delay{of}")
             inputs.notes.append(delay_note(f"Reporting delay{of}", lates[name]))
-            source = replace(source, reported=_reported(source, lates[name], as_of))
+            source = source.incomplete(lates[name], as_of)
         sources.append(source)
     if as_of is not None and not any(lates.values()):
         raise OptionError("as_of has no use without reporting_delay.")
@@ -160,40 +161,12 @@ def read_sources(
     return sources
 
 
-def _has_weekdays(counts: list[Counts], asked: Any) -> bool:
-    daily = counts[0].is_dated and counts[0].step == 1
-    if asked is None:
-        single_days = max((item.spans[item.observed] == 1).sum() for item in counts)
-        return bool(daily and single_days >= 14)
-    if not isinstance(asked, bool | np.bool_):
-        raise OptionError(f"weekday_effects must be true or false, not {asked!r}.")
-    if asked and not daily:
-        raise OptionError("weekday_effects needs daily counts with calendar dates.")
-    return bool(asked)
-
-
-def _reported(source: Source, late: Delay, as_of: Any) -> np.ndarray:
-    grid = source.counts[0]
-    latest = max(item.observed[-1] for item in source.counts) * grid.step
-    today = latest if as_of is None else int(grid.day_of(as_of, "as_of"))
-    if today < latest:
-        raise OptionError(
-            f"as_of is before the last count, of {label(grid.dates_at([latest])[0])}."
-        )
-    known = np.append(0, np.cumsum(late.pmf))
-    shares = known[np.clip(today + source.offset - source.days + 1, 0, len(known) - 1)]
-    for item in source.counts:
-        impossible = (shares[:: grid.step] < 1e-6) & (item.values > 0) & (item.spans == 1)
-        if impossible.any():
-            raise DataError(
-                f"By reporting_delay nothing of {label(grid.dates[impossible.argmax()])} can have "
-                "been reported yet, but it has a count. Give the date of the data as as_of=."
-            )
-    return shares
-
-
 def read_design(
-    inputs: Inputs, sources: list[Source], generation_interval: Any, knot_days: Any, population: Any
+    inputs: Inputs,
+    sources: list[Reporting],
+    generation_interval: Any,
+    knot_days: Any,
+    population: Any,
 ) -> Design:
     """Lay out the days, as yet with no regressors."""
     assumed = generation_interval is None
@@ -208,7 +181,7 @@ def read_design(
 
     # A long run of zeros says nothing of R, and would drag the walk down to explain itself.
     start = min(
-        max(source.days[0], first_count_day(source) - 7) - round(source.mean_delay)
+        max(source.days[0], source.first_count_day - 7) - round(source.mean_delay)
         for source in sources
     )
     last = max(source.days[-1] for source in sources)
@@ -222,12 +195,6 @@ def read_design(
     nothing = Regressors([], [{} for _ in sources[0].counts])
     people = _population(inputs, population)
     return Design(sources, weights, int(start), int(last), knot_days, nothing, people)
-
-
-def first_count_day(source: Source) -> int:
-    """Return the first day that a count above zero covers, in any region."""
-    firsts = [(int(np.argmax(item.values > 0)), item) for item in source.counts]
-    return int(min(source.days[0] + (at + 1 - item.spans[at]) * item.step for at, item in firsts))
 
 
 def _population(inputs: Inputs, population: Any) -> np.ndarray:

@@ -9,22 +9,24 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from epibayes.data.counts import Counts
-from epibayes.dynamics.band import Band, picking
+from epibayes.data.counts import DATE, REGION
+from epibayes.dynamics.band import picking
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import check_number
-from epibayes.models import observation
-from epibayes.models._renewal.design import Design, Source, observed_totals
-from epibayes.models._renewal.forecast import date_dim, project, region_suffix
+from epibayes.models._renewal.design import Design
+from epibayes.models._renewal.forecast import advance
 from epibayes.models._renewal.inputs import read_design, read_series, read_sources, with_regressors
 from epibayes.models._renewal.results import describe
-from epibayes.models._renewal.unknowns import choose_priors, declare_all, record
-from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream, factory, start_model
-from epibayes.models.components.rt_summaries import REGION
+from epibayes.models._renewal.unknowns import choose_priors, declare_all
+from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, start_model
+from epibayes.models.components.rt_summaries import RT, RT_CURVE
+from epibayes.models.parameters import record
 from epibayes.models.priors import Priors
+from epibayes.models.registry import factory
+from epibayes.models.reporter import Curve, Reporter
 
 
-@factory
+@factory(pooling=("by", "region"), dated=("policies",), foreseen=("as_of",))
 def renewal(
     counts: Any,
     *,
@@ -98,26 +100,24 @@ def renewal(
     parameters = choose_priors(design, bool(regions), priors)
 
     blueprint = Blueprint("Renewal model", inputs.first, parameters, notes=inputs.notes)
-    blueprint.data, blueprint.options, blueprint.marks = inputs.data, inputs.options, inputs.marks
-    blueprint.nuts.update(_nuts_settings(design))
-    blueprint.forecast = math.ceil(14 / inputs.first.step)
-    describe(blueprint, design, regions)
+    blueprint.call.data, blueprint.call.options = inputs.data, inputs.options
+    blueprint.sampling = Sampling(_nuts_settings(design))
+    describe(blueprint, design, regions, inputs.marks)
     coords: dict[str, Any] = {REGION: regions} if regions else {}
-    coords |= {date_dim(design, source): source.counts[0].dates.values for source in sources[1:]}
+    coords |= {source.dim: source.counts[0].dates.values for source in sources[1:]}
     with start_model(blueprint, **coords) as model:
-        value = declare_all(design, parameters, REGION if regions else None)
+        value = declare_all(blueprint, design, REGION if regions else None)
         infections, log_effective = design.infections(value["log_R"], value)
-        _add_curves(design, infections, log_effective)
+        _record_curves(blueprint, design, infections, log_effective)
         for source in sources:
-            _observe(design, source, infections, value)
-    blueprint.project = functools.partial(
-        project, design, value, list(model.free_RVs), regions, damping
-    )
+            source.observe(blueprint, infections, design.span, value)
+    onward = functools.partial(advance, design, value, damping)
+    blueprint.simulator = Simulator(onward, horizon=math.ceil(14 / inputs.first.step))
     return model
 
 
 def _nuts_settings(design: Design) -> dict[str, Any]:
-    """The guide leaves little for NUTS to learn, except among several effects or streams."""
+    """The coordinates leave little for NUTS to learn, except among several effects or streams."""
     effects = len(design.regressors.names)
     settings = {"tune": 500, "target_accept": 0.9, "low_rank": False}
     if effects or design.sources[0].counts[0].step > 1:  # hard to tell apart from the walk
@@ -134,50 +134,22 @@ def _nuts_settings(design: Design) -> dict[str, Any]:
     return settings
 
 
-def _add_curves(design: Design, infections: Any, log_effective: Any) -> None:
-    blueprint = pm.modelcontext(None).blueprint
+def _record_curves(
+    blueprint: Blueprint, design: Design, infections: Any, log_effective: Any
+) -> None:
     r = pt.exp(design.by_interval(log_effective))
     growth = growth_rate(r, design.weights)
-    record("R", r, DATE, "reproduction number")
+    record("R", r, DATE)
     record("growth_rate", growth, DATE)
     record("doubling_time", math.log(2) / growth, DATE)
     record("infections", design.by_interval(infections, total=True), DATE)
     last = picking(len(blueprint.counts) * np.arange(1, design.regions + 1) - 1)
-    record("R_today", last @ r, None, "R on the last date")
-    blueprint.curves += [
-        Curve("Reproduction number", "R", ("R",), reference=1.0),
+    record("R_today", last @ r, None)
+    blueprint.quantities.update(R=RT, R_today=Quantity("R on the last date"))
+    infected = f"Infections per {blueprint.counts.interval}"
+    curves = [
+        RT_CURVE,
         Curve("Growth rate", "per day", ("growth_rate",), reference=0.0),
-        Curve(
-            f"Infections per {blueprint.counts.interval}", "people", ("infections",), log_scale=True
-        ),
+        Curve(infected, "people", ("infections",), log_scale=True),
     ]
-
-
-def _observe(design: Design, source: Source, infections: Any, value: Mapping[str, Any]) -> None:
-    model, dim, k = pm.modelcontext(None), date_dim(design, source), value[f"k{source.suffix}"]
-    mean, mean_name = design.expected(source, infections, value), f"expected{source.suffix}"
-    if (source.reported < 1).any():
-        record(f"nowcast{source.suffix}", design.expected(source, infections, value, True), dim)
-    if REGION not in model.coords:
-        noise = observation.negative_binomial(k[0])
-        observation.observe(
-            source.counts[0], mean, noise, name=source.name, mean_name=mean_name, dim=dim
-        )
-        return
-    # One variable holds all regions' counts, so that the graph does not grow with them.
-    totals, values, owners = observed_totals(source.counts)
-    noise = observation.negative_binomial(picking(owners) @ k)
-    model.add_coord("observation", np.arange(len(values)))
-    data = pm.Data("counts_data", values.astype(np.int64), dims="observation")
-    variable = noise.distribution(totals @ mean + 1e-12)
-    model.register_rv(variable, source.name, observed=data, dims=("observation",))
-    for position, counts in enumerate(source.counts):
-        suffix, at = region_suffix(position), position * len(counts) + np.arange(len(counts))
-        own = pm.Deterministic(f"expected{suffix}", picking(at) @ mean, dims=DATE)
-        drawn = observation.negative_binomial(k[position]).draw(_over_spans(counts, own) + 1e-12)
-        model.blueprint.streams.append(Stream(f"counts{suffix}", counts, own.name, drawn))
-
-
-def _over_spans(counts: Counts, mean: Any) -> Any:
-    covered = np.arange(counts.spans.max()) < counts.spans[:, None]
-    return Band(covered, np.arange(len(counts)) + 1 - counts.spans) @ mean
+    blueprint.reporters.append(Reporter(curves=curves))

@@ -2,30 +2,33 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from epibayes.data.counts import label
-from epibayes.data.notes import listed, quoted
-from epibayes.models._renewal.design import Design, Source
+from epibayes.data.notes import listed
+from epibayes.models._renewal.design import Design
+from epibayes.models._renewal.effects import effects_reporter
 from epibayes.models.blueprint import Blueprint
-from epibayes.models.components.delays import unseen_days
+from epibayes.models.components.delays import delay_sections, unseen_days
+from epibayes.models.components.reporting import Reporting
 from epibayes.models.components.rt_summaries import (
     by_region,
-    chance_text,
     interval_text,
     r_sentence,
     r_table,
 )
+from epibayes.models.reporter import Caution, Reporter
 
 # With fewer counts than this, chance alone moves an estimate of R by more than 30%.
 FEWEST_COUNTS = 12
 _LEAST_DOUBLING_DAYS = 1.5
 
 
-def describe(blueprint: Blueprint, design: Design, regions: list[str]) -> None:
+def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: list[Any]) -> None:
     """Give the blueprint its headlines, its tables and its doubts about the data."""
     counts = blueprint.counts
     days = counts.step * np.arange(len(counts))
@@ -35,26 +38,27 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str]) -> None:
         for item in source.counts
     )
     timely = days <= seen_until
-    if not timely.all():
-        blueprint.uninformed_from = counts.dates_at([max(seen_until + 1, 0)])[0]
     enough = np.array([_counts_near(design, i, days) for i in range(design.regions)])
     enough = enough >= FEWEST_COUNTS
     begun = int(np.searchsorted(days, design.start))
+    cautions = []
     for region, plenty in zip(regions or [""], enough, strict=True):
-        _say_where_few(blueprint, f"{region}: " if region else "", ~plenty[timely], begun)
+        cautions += _where_few(blueprint, f"{region}: " if region else "", ~plenty[timely], begun)
+    rt = Reporter(
+        headlines=functools.partial(_headlines, counts.dates[-1], counts.dates[timely][-1:]),
+        tables={
+            "R by date": functools.partial(r_table, informed=enough & timely, step=counts.step)
+        },
+        cautions=cautions,
+        marks=marks,
+        uninformed_from=None if timely.all() else counts.dates_at([max(seen_until + 1, 0)])[0],
+    )
+    effects = [effects_reporter(design, seen_until)] if design.regressors.names else []
+    delays = Reporter(sections=functools.partial(delay_sections, blueprint))
+    blueprint.reporters += [rt, *effects, delays]
 
-    latest = counts.dates[timely][-1:]
-    blueprint.headlines = functools.partial(_headlines, counts.dates[-1], latest)
-    table = functools.partial(r_table, informed=enough & timely, step=counts.step)
-    blueprint.tables["R by date"] = table
-    blueprint.figures.append("reproduction:delay_sections")
-    if design.regressors.names:
-        blueprint.tables["Effects on R"] = effect_table
-        blueprint.figures.insert(0, "reproduction:regression_sections")
-        _check_regressors(blueprint, design, seen_until)
 
-
-def _running_total(source: Source, region: int) -> np.ndarray:
+def _running_total(source: Reporting, region: int) -> np.ndarray:
     """Return the total before each day, with each count spread evenly over its days."""
     counts = source.counts[region]
     seen = counts.observed
@@ -82,14 +86,14 @@ def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
     return total
 
 
-def _say_where_few(blueprint: Blueprint, prefix: str, few: np.ndarray, begun: int) -> None:
+def _where_few(blueprint: Blueprint, prefix: str, few: np.ndarray, begun: int) -> list[Caution]:
     """Report the dates with few counts; those before position `begun` precede the epidemic."""
     dates = blueprint.counts.dates
     if not len(few):
         text = f"{prefix}The series is shorter than its delay, so it says little of R on its dates."
-        blueprint.cautions.append((text, "Give a longer series, or counts with a shorter delay."))
+        return [(text, "Give a longer series, or counts with a shorter delay.")]
     if not few.any():
-        return
+        return []
     stretches = np.flatnonzero(np.diff(np.r_[False, few, False])).reshape(-1, 2)
     when = listed(
         stretches, lambda ends: f"{label(dates[ends[0]])} to {label(dates[ends[1] - 1])}", 4
@@ -101,25 +105,9 @@ def _say_where_few(blueprint: Blueprint, prefix: str, few: np.ndarray, begun: in
     # A thin beginning is the rule. It matters if it is long, or if it reaches the present.
     if few[-1] or few[begun:].sum() > len(few[begun:]) / 4:
         remedy = "Do not quote R for those dates. Pool areas, or add a stream with more counts."
-        blueprint.cautions.append((text, remedy))
-    else:
-        blueprint.notes.append(text)
-
-
-def _check_regressors(blueprint: Blueprint, design: Design, seen_until: int) -> None:
-    names = design.regressors.names
-    informed = np.arange(design.start, max(seen_until, design.start) + 1)
-    columns = design.regressors.on(informed).reshape(-1, len(names))
-    if idle := [name for name, column in zip(names, columns.T, strict=True) if not column.any()]:
-        text = f"Nothing is learnt of the effect of {listed(idle)}: no change falls on a date that"
-        blueprint.cautions.append(
-            (f"{text} the counts inform.", "Check its dates, or leave it out.")
-        )
-    for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
-        if columns[:, i].any() and np.array_equal(columns[:, i], columns[:, j]):
-            text = f"{quoted(names[i])} and {quoted(names[j])} always change together."
-            remedy = "Only the sum of their effects is learnt. Give them as one, or add regions."
-            blueprint.cautions.append((text, remedy))
+        return [(text, remedy)]
+    blueprint.notes.append(text)
+    return []
 
 
 def _headlines(today: object, latest: pd.Index, posterior: xr.Dataset) -> list[str]:
@@ -142,17 +130,3 @@ def _headlines(today: object, latest: pd.Index, posterior: xr.Dataset) -> list[s
             "widens today's interval: if so, begin the series later."
         )
     return [*lines, "Figures are medians with 90% intervals."]
-
-
-def effect_table(posterior: xr.Dataset) -> pd.DataFrame:
-    """Tabulate each policy's or covariate's effect; for several regions, its mean among them."""
-    rows = {}
-    for name in posterior["effect"].indexes["covariate"] if "effect" in posterior else ():
-        draws = posterior.sel(covariate=name)
-        rows[name] = {
-            "change in R (90% interval)": interval_text(np.expm1(draws["effect"]), "+.0%"),
-            "P(it lowers R)": chance_text(float((draws["effect"] < 0).mean())),
-        }
-        if "effect_sd" in draws:
-            rows[name]["sd among regions, on log R"] = interval_text(draws["effect_sd"])
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy or covariate")

@@ -1,4 +1,4 @@
-"""A quick normal approximation to one region's renewal model, to guide the samplers."""
+"""A quick normal approximation to one region's renewal model, for the samplers' coordinates."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,8 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import linalg, optimize, stats
 
 from epibayes.compiling.interpreter import Program
-from epibayes.models._renewal.design import Design, observed_totals
+from epibayes.models._renewal.design import Design
+from epibayes.models.components.reporting import observed_totals
 from epibayes.models.parameters import Parameter
 from epibayes.models.priors import Prior
 
@@ -85,7 +86,7 @@ class RoughFit:
 
     def __init__(self, design: Design, parameters: Mapping[str, Parameter]) -> None:
         self.design, self.parameters = design, parameters
-        sizes = {"walk": design.steps, "initial_R": 1, "initial_infections": 1}
+        sizes = {"walk": design.walk.steps, "initial_R": 1, "initial_infections": 1}
         if design.regressors.names:
             sizes["effect"] = len(design.regressors.names)
         for source in design.sources:
@@ -112,7 +113,7 @@ class RoughFit:
         infections = design.infections(design.log_r(value), value)[0]
         totals = [observed_totals(source.counts) for source in design.sources]
         means = [
-            band @ design.expected(source, infections, value)
+            band @ source.expected(infections, design.span, value)
             for source, (band, _, _) in zip(design.sources, totals, strict=True)
         ]
         rows = pt.matrix()
@@ -150,7 +151,7 @@ class RoughFit:
 
         def cost(log_sd: float) -> float:
             spread = self.spread.copy()
-            spread[self.parts["walk"]] = np.exp(log_sd) * self.design.step_scale
+            spread[self.parts["walk"]] = np.exp(log_sd) * self.design.walk.step_scale
             whitened = np.eye(len(spread)) + information * np.outer(spread, spread)
             factor = np.linalg.cholesky(whitened)
             explained = linalg.solve_triangular(factor, spread * pull, lower=True)
@@ -163,7 +164,7 @@ class RoughFit:
     def run(self) -> Linearised:
         """Fit, and linearise there."""
         walk, y = self.parts["walk"], self.counts
-        self.spread[walk] = self.parameters["walk_sd"].typical * self.design.step_scale
+        self.spread[walk] = self.parameters["walk_sd"].typical * self.design.walk.step_scale
         position, k = self.centre.copy(), np.full(len(y), 10.0)
         position[self.parts["initial_R"]] = 0  # level counts, however long the series
         for turn in range(_ROUNDS):
@@ -187,7 +188,7 @@ class RoughFit:
             if turn in _TUNING_ROUNDS:
                 leverage = weight * np.sum(slopes @ covariance * slopes, axis=1)
                 k = self._dispersions(np.exp(self._log_means(position)[0]), leverage)
-                self.spread[walk] = self._walk_sd(information, pull) * self.design.step_scale
+                self.spread[walk] = self._walk_sd(information, pull) * self.design.walk.step_scale
         return self._linearised(position, mean, slopes, weight, pull + information @ self.centre, k)
 
     def _linearised(

@@ -12,11 +12,13 @@ from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models._sirh import coordinates
-from epibayes.models.blueprint import Blueprint, PaperSampler, factory, start_model
+from epibayes.models._sirh.coordinates import SirhCoordinates
+from epibayes.models._sirh.rolling import next_window
+from epibayes.models.blueprint import Blueprint, PaperSampler, Quantity, Sampling, start_model
 from epibayes.models.components.ode_paths import add_peak, add_states
 from epibayes.models.parameters import Parameter, declare, with_priors
 from epibayes.models.priors import Prior, Priors
+from epibayes.models.registry import FROM_COUNTS, factory
 
 SIRH = Compartments(
     ["S", "I", "R", "H"],
@@ -37,13 +39,14 @@ _PARAMETERS = {
     "S0": Parameter("share susceptible on the first date", Prior("Uniform", 0, 1), upper=1),
     "I0": Parameter("share infectious on the first date", Prior("Beta", 1, 2), upper=1),
 }
+_NUTS = {"draws": 2000, "tune": 700, "target_accept": 0.95}
 
 
-@factory
+@factory(next_window=next_window)
 def sirh(
     counts: Any,
     *,
-    population: float,
+    population: float = FROM_COUNTS,
     noise: str = "normal",
     priors: Priors | None = None,
     solver: str = "builtin",
@@ -76,16 +79,16 @@ def sirh(
     dispersion = {"k": observation.DISPERSION} if noise == "negative_binomial" else {}
     parameters = _on_the_triangle(with_priors({**_PARAMETERS, **dispersion}, priors))
 
-    blueprint = Blueprint("SIRH", series, parameters, paper=_paper_sampler(parameters))
-    blueprint.nuts.update(draws=2000, tune=700, target_accept=0.95)
-    blueprint.derived.update(
-        current_s="share susceptible on the last date",
-        current_i="share infectious on the last date",
+    blueprint = Blueprint("SIRH", series, parameters)
+    blueprint.quantities.update(
+        current_s=Quantity("share susceptible on the last date"),
+        current_i=Quantity("share infectious on the last date"),
     )
     with start_model(blueprint) as model:
-        people, line = pm.Data("population", size), coordinates.Line(series)
-        value = coordinates.declare_sheared(parameters, line, people)
-        blueprint.chart = coordinates.chart(parameters, line, people)
+        people = pm.Data("population", size)
+        coordinates = SirhCoordinates(series, parameters, people)
+        value = coordinates.declare()
+        blueprint.sampling = Sampling(_NUTS, _paper_sampler(parameters), coordinates.joint())
         s, i = value["S0"], value["I0"]
         ode = Ode(SIRH, value, {"S": people * s, "I": people * i}, people, solver=solver)
         path = ode.solve(as_data(np.arange(len(series), dtype=float)))
@@ -101,8 +104,8 @@ def sirh(
         observation.observe(series, admitted * path["I"], scatter)
         pm.Deterministic("current_s", path["S"][-1] / people)
         pm.Deterministic("current_i", path["I"][-1] / people)
-        add_states(ode, path)
-        add_peak(ode, "I", series, first_date_at=0)
+        add_states(blueprint, ode, path)
+        add_peak(blueprint, ode, "I", first_date_at=0)
     return model
 
 

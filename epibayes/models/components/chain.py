@@ -1,23 +1,30 @@
-"""A binomial chain's counts as a PyMC variable, and a stochastic model's numbers by label."""
+"""A binomial chain's counts as a PyMC variable, its forecasts and its benchmark."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.op import Op
 
 from epibayes.dynamics.particles.particle_filter import score
-from epibayes.dynamics.particles.system import ParticleSystem, name_paths, simulate_paths
+from epibayes.dynamics.particles.system import (
+    ParticleSystem,
+    name_paths,
+    paths_ahead,
+    simulate_paths,
+)
 from epibayes.dynamics.process import Process
 from epibayes.errors import OptionError
-from epibayes.models.blueprint import DATE, Curve, Stream, blueprint_of
+from epibayes.models.blueprint import Blueprint, Simulator, Stream
 from epibayes.models.components.autoregression import REMEDY, fit_autoregression
-from epibayes.models.parameters import Parameter
+from epibayes.models.components.process_values import value_rows
+from epibayes.models.components.projection import Future
+from epibayes.models.observation import observed_dim
+from epibayes.models.reporter import Curve, Reporter
 
 
 class EstimatedLikelihood(Op):
@@ -52,7 +59,7 @@ def _draw(process: Process, values: np.ndarray, at: np.ndarray, rng: Any, size: 
     return counts[:, at.reshape(-1, at.shape[-1])[0]].reshape(*batch, -1)
 
 
-def observe_chain(process: Process, values: Sequence[Any]) -> None:
+def observe_chain(blueprint: Blueprint, process: Process, values: Sequence[Any]) -> None:
     """Add the counts to the current model; `values` follows ``process.labels``."""
     model, counts = pm.modelcontext(None), process.counts
     vector = pt.stack([pt.as_tensor(value).astype("float64") for value in values])
@@ -67,79 +74,32 @@ def observe_chain(process: Process, values: Sequence[Any]) -> None:
             class_name="BinomialChain",
         )
 
-    seen, dim = counts.observed, DATE
-    if len(seen) < len(counts):
-        dim = f"observed_{DATE}"
-        model.add_coord(dim, counts.dates[seen].rename(dim))
+    seen, dim = counts.observed, observed_dim(counts)
     model.register_rv(on_dates(seen), "counts", observed=counts.values[seen], dims=(dim,))
-    blueprint = model.blueprint
     blueprint.streams.append(Stream("counts", counts, "expected", on_dates(np.arange(len(counts)))))
-    blueprint.curves.append(Curve("Compartments", "people", process.compartments.states))
-    blueprint.process = process
-    blueprint.project = functools.partial(_project, model)
-    blueprint.headlines = lambda posterior: [_against_benchmark(model, posterior)[0]]
-    blueprint.checks = functools.partial(_cautions, model)
-
-
-def process_of(model: Any, caller: str) -> Process:
-    """Return a stochastic model's process, or say how to get one."""
-    process = getattr(blueprint_of(model), "process", None)
-    if process is None:
-        raise OptionError(
-            f'{caller} needs a stochastic model: build one with process="stochastic" from '
-            "compartmental, seireir or seapird."
+    blueprint.simulator = Simulator(_advance, process=process)
+    blueprint.reporters.append(
+        Reporter(
+            headlines=lambda posterior: [_against_benchmark(model, posterior)[0]],
+            checks=functools.partial(_cautions, model),
+            curves=[Curve("Compartments", "people", process.compartments.states)],
         )
-    return process
-
-
-def parameters_by_label(model: pm.Model) -> dict[str, Parameter]:
-    """Return the parameter behind each label, in the order of ``process.labels``."""
-    parameters = model.blueprint.parameters
-    return {label: parameters[label.partition("[")[0]] for label in model.blueprint.process.labels}
-
-
-def value_rows(model: pm.Model, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Turn rows of each free variable into rows of values, with the fixed ones filled in."""
-    columns = []
-    for label in model.blueprint.process.labels:
-        name, _, number = label.rstrip("]").partition("[")
-        values = draws[name] if name in draws else model[name].get_value()[None]
-        if number:
-            values = values[:, model.coords[f"{name}_period"].index(int(number))]
-        columns.append(values)
-    return np.stack(np.broadcast_arrays(*columns), axis=1).astype(float)
-
-
-def by_draw(named: Mapping[str, np.ndarray], shape: Sequence[int], dates: pd.Index) -> xr.Dataset:
-    """Label rows of paths by chain, draw and date."""
-    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), DATE: dates.to_numpy()}
-    dims = tuple(coords)
-    return xr.Dataset({n: (dims, rows.reshape(*shape, -1)) for n, rows in named.items()}, coords)
-
-
-def _posterior_values(model: pm.Model, posterior: xr.Dataset) -> np.ndarray:
-    arrays = {rv.name: posterior[rv.name].values for rv in model.free_RVs}
-    return value_rows(
-        model, {n: draws.reshape(-1, *draws.shape[2:]) for n, draws in arrays.items()}
     )
 
 
-def _project(
-    model: pm.Model, posterior: xr.Dataset, intervals: int, rng: np.random.Generator
-) -> xr.Dataset:
+def _advance(future: Future) -> dict[str, np.ndarray]:
     """Carry each draw's own last state forward under its own parameters."""
-    process, shape = model.blueprint.process, (posterior.sizes["chain"], posterior.sizes["draw"])
+    process, values = future.model.blueprint.process, value_rows(future.model, future.parameters())
     states = process.compartments.states
-    last = np.stack([posterior[state].values[..., -1].ravel() for state in states], axis=1)
-    values, longer = _posterior_values(model, posterior), process.extended(intervals)
-    paths = simulate_paths(longer, values, rng, after=(len(process.counts), last))
-    named = by_draw(name_paths(longer, paths, values, rng), shape, longer.counts.dates[-intervals:])
-    return named[["counts", "expected", *states]]
+    last = np.stack([future[state][:, -1] for state in states])
+    named = paths_ahead(process, values, last, future.intervals, future.rng)
+    return {name: named[name] for name in ("counts", "expected", *states)}
 
 
 def _against_benchmark(model: pm.Model, posterior: xr.Dataset) -> tuple[str, bool]:
     """Score the best of some draws afresh; say how it compares, and whether it falls short."""
-    process, values = model.blueprint.process, _posterior_values(model, posterior)
+    rows = {rv.name: np.concatenate(posterior[rv.name].values) for rv in model.free_RVs}
+    process, values = model.blueprint.process, value_rows(model, rows)
     some = values[np.linspace(0, len(values) - 1, 20).astype(int)]
     best = max(some, key=lambda row: score(process, row, 500, [0]).log_likelihood)
     own, benchmark = score(process, best, 1000, range(1, 6)), fit_autoregression(process.counts)

@@ -1,21 +1,31 @@
-"""Pieces that the factories built on delays share."""
+"""The delays that a model takes as known: their defaults, notes and figures."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from epibayes.data.counts import Counts, as_counts
 from epibayes.data.revisions import mend_revisions
 from epibayes.dynamics.delays import Delay
 from epibayes.models import observation
+from epibayes.models.blueprint import Blueprint
 from epibayes.models.priors import Prior
+from epibayes.report import panels
+from epibayes.report.page import Picture, Section
 
 INFECTION_TO_DEATH = "covid_incubation + covid_onset_to_death"
 # From wild to all but Poisson. With a heavier tail, weekly counts send NUTS to values of k at which
 # the curve must pass through every one of them.
 DISPERSION = replace(observation.DISPERSION, prior=Prior("LogNormal", 3.5, 2))
+_DELAYS = {
+    "generation_interval": "Generation interval",
+    "delay": "From infection to the counted date",
+    "reporting_delay": "Reporting delay",
+}
 
 
 def mended_counts(counts: Any) -> tuple[Counts, pd.Series, list[str]]:
@@ -41,3 +51,21 @@ def delay_note(role: str, delay: Delay, option: str | None = None) -> str:
 def unseen_days(pmf: np.ndarray, share: float) -> int:
     """Count the latest days of whose infections less than `share` have had time to be counted."""
     return int(np.searchsorted(np.cumsum(pmf), share))
+
+
+def _draw_delay(axes: Any, delay: Delay, title: str) -> None:
+    delay.plot(axes)
+    panels.name_axes(axes, title, "probability")
+
+
+def delay_sections(blueprint: Blueprint, posterior: xr.Dataset) -> list[Section]:
+    """Return the report's section on the delays that the model takes as known."""
+    pictures = []
+    for option, role in _DELAYS.items():
+        texts = blueprint.options.get(option) or {}
+        for stream, text in texts.items() if isinstance(texts, dict) else [("", texts)]:
+            title = f"{stream}: {role.lower()}" if stream else role
+            drawing = functools.partial(_draw_delay, delay=Delay(text), title=title)
+            pictures.append(Picture(drawing, title))
+    known = "These are taken as known, so no interval above allows for errors in them."
+    return [Section("Delays", [known, *pictures])]

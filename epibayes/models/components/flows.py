@@ -11,7 +11,7 @@ from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.process import Process, Term
 from epibayes.errors import OptionError, check_choice, check_whole
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, start_model
+from epibayes.models.blueprint import Blueprint, Sampling, start_model
 from epibayes.models.components.chain import observe_chain
 from epibayes.models.components.ode_paths import add_peak, add_states, solve_by_interval
 from epibayes.models.parameters import Parameter, declare
@@ -48,15 +48,19 @@ def flow_model(
             value.update({f"{name}[{number}]": value[name][i] for i, number in enumerate(numbers)})
         if kind == "stochastic":
             blueprint.title = f"Stochastic {title}"
-            observe_chain(process, [value[name] for name in process.labels])
+            observe_chain(blueprint, process, [value[name] for name in process.labels])
         else:
-            blueprint.nuts["target_accept"] = 0.9
-            _observe_skeleton(process, value, peak_of, solver)
+            blueprint.sampling = Sampling({"target_accept": 0.9})
+            _observe_skeleton(blueprint, process, value, peak_of, solver)
     return model
 
 
 def _observe_skeleton(
-    process: Process, value: Mapping[str, Any], peak_of: str | None, solver: str
+    blueprint: Blueprint,
+    process: Process,
+    value: Mapping[str, Any],
+    peak_of: str | None,
+    solver: str,
 ) -> None:
     def term(item: Term) -> Any:
         return value[item] if isinstance(item, str) else item
@@ -83,9 +87,9 @@ def _observe_skeleton(
     }
     first, *others = (path[name] for name in process.observed)
     observation.observe(process.counts, reporting * sum(others, first), noises[process.noise]())
-    add_states(ode, path)
+    add_states(blueprint, ode, path)
     if peak_of:
-        add_peak(ode, peak_of, process.counts, first_date_at=process.counts.step)
+        add_peak(blueprint, ode, peak_of, first_date_at=process.counts.step)
 
 
 def check_substeps(substeps: Any, counts: Counts, kind: str) -> int:

@@ -1,4 +1,4 @@
-"""Pieces that the factories built on differential equations share."""
+"""The solved paths of an ODE model: by interval, as recorded states, and their peak."""
 
 import functools
 from collections.abc import Mapping
@@ -9,10 +9,11 @@ import pymc as pm
 import xarray as xr
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import DATE, Counts, label
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError
-from epibayes.models.blueprint import DATE, Curve
+from epibayes.models.blueprint import Blueprint, Quantity
+from epibayes.models.reporter import Curve, Reporter
 
 # A peak is sought up to this many days after the last count.
 PEAK_HORIZON = 365
@@ -36,36 +37,35 @@ def refuse_totals(counts: Counts, state: str) -> None:
         raise DataError(f"The counts hold totals over gaps, so they cannot be the size of {state}.")
 
 
-def add_states(ode: Ode, path: Mapping[str, Any]) -> None:
+def add_states(blueprint: Blueprint, ode: Ode, path: Mapping[str, Any]) -> None:
     """Record every state over time, in people, and ask the report to draw them."""
     for state in ode.compartments.states:
         pm.Deterministic(state, path[state], dims=DATE)
     curve = Curve("Compartments", "people", ode.compartments.states)
     on_log_scale = curve._replace(title="Compartments, on a log scale", log_scale=True)
-    pm.modelcontext(None).blueprint.curves += [curve, on_log_scale]
+    blueprint.reporters.append(Reporter(curves=[curve, on_log_scale]))
 
 
-def add_peak(ode: Ode, state: str, counts: Counts, first_date_at: Any) -> None:
+def add_peak(blueprint: Blueprint, ode: Ode, state: str, first_date_at: Any) -> None:
     """Record ``peak_day``, from the first date, and ``peak_infected``, the state's size then."""
+    counts = blueprint.counts
     day, size = ode.peak(state, first_date_at + as_data(len(counts) * counts.step + PEAK_HORIZON))
     pm.Deterministic("peak_day", day - first_date_at)
     pm.Deterministic("peak_infected", size)
-    blueprint = pm.modelcontext(None).blueprint
-    blueprint.derived.update(
-        peak_day=f"day on which {state} is largest; the first date is day 0",
-        peak_infected=f"people in {state} on that day",
+    blueprint.quantities.update(
+        peak_day=Quantity(f"day on which {state} is largest; the first date is day 0"),
+        peak_infected=Quantity(f"people in {state} on that day"),
     )
-    blueprint.headlines = functools.partial(_peak_in_words, state, counts)
-    blueprint.forecast = max(1, min(len(counts), 28 // counts.step))
+    blueprint.reporters.append(Reporter(functools.partial(_peak_in_words, state, counts)))
+    horizon = max(1, min(len(counts), 28 // counts.step), blueprint.simulator.horizon)
+    blueprint.simulator = blueprint.simulator._replace(horizon=horizon)
 
 
 def _peak_in_words(state: str, counts: Counts, posterior: xr.Dataset) -> list[str]:
     levels = [0.5, 0.025, 0.975]
     days = np.nanquantile(posterior["peak_day"], levels)
-    sizes = [
-        f"{float(f'{size:.3g}'):,.0f}"
-        for size in np.nanquantile(posterior["peak_infected"], levels)
-    ]
+    peaks = np.nanquantile(posterior["peak_infected"], levels)
+    sizes = [f"{float(f'{size:.3g}'):,.0f}" for size in peaks]
     dates = [label(date) for date in counts.dates_at(np.round(days))]
     when = f"{dates[0]} (95% interval {dates[1]} to {dates[2]})"
     if counts.is_dated:

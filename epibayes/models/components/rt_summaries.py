@@ -1,20 +1,20 @@
-"""R over time in words and tables, for the models that estimate it."""
+"""Rt in words and tables, for the models that estimate it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import label
-from epibayes.models.blueprint import DATE
+from epibayes.data.counts import DATE, REGION, label
+from epibayes.models.blueprint import Quantity
+from epibayes.models.reporter import Curve
 
-REGION = "region"
-WINDOW_DAYS = 7
-LEVELS = {"q5": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 _MOST_ROWS = 30
+RT = Quantity("reproduction number", "Rt")
+RT_CURVE = Curve("Reproduction number", "R", ("R",), reference=1.0)
 
 
 def by_region(posterior: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
@@ -85,47 +85,3 @@ def r_table(posterior: xr.Dataset, informed: np.ndarray, step: int) -> pd.DataFr
                 }
     table = pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=[REGION, DATE]))
     return table if REGION in posterior.dims else table.droplevel(REGION)
-
-
-def before_and_after(
-    r: xr.DataArray, starts: Mapping[str, Sequence[int]], uninformed_from: Any
-) -> pd.DataFrame:
-    """Tabulate the percent change in mean R from the week before each policy to the week from it.
-
-    Policies of one day count as one, and the second week stops short of the next policy. Those
-    without a week of R before them are left out.
-
-    Parameters
-    ----------
-    r : xarray.DataArray
-        Daily R by chain, draw and date.
-    starts : mapping
-        The positions among the dates at which each policy starts.
-    uninformed_from : date or None
-        From when the counts say little.
-    """
-    dates, values = r.indexes[DATE], r.values.reshape(-1, r.sizes[DATE])
-    days = sorted({day for listed in starts.values() for day in listed if day < len(dates)})
-    rows = []
-    for day, following in zip(days, [*days[1:], len(dates)], strict=False):
-        before, end = values[:, max(day - WINDOW_DAYS, 0) : day], min(day + WINDOW_DAYS, following)
-        if day < WINDOW_DAYS or np.isnan(before).any():
-            continue
-        change = 100 * (values[:, day:end].mean(axis=1) / before.mean(axis=1) - 1)
-        together = tuple(name for name, listed in starts.items() if day in listed)
-        informed = uninformed_from is None or dates[end - 1] < uninformed_from
-        quantiles = np.quantile(change, list(LEVELS.values()))
-        rows.append((dates[day], together, end - day, change.mean(), *quantiles, informed))
-    return pd.DataFrame(rows, columns=[DATE, "policies", "days", "mean", *LEVELS, "informed"])
-
-
-def effects_as_text(effects: pd.DataFrame) -> pd.DataFrame:
-    """Return a table from `before_and_after` as a reader wants it."""
-    shown = effects.drop(columns=["mean", *LEVELS, "informed", "days"])
-    shown["policies"] = effects["policies"].map(" and ".join)
-    shown["days after"] = effects["days"]
-    shown["change in R (90% interval)"] = [
-        f"{row.q50:+.0f}% ({row.q5:+.0f}% to {row.q95:+.0f}%)" for row in effects.itertuples()
-    ]
-    shown["rests on"] = np.where(effects["informed"], "the counts", "mostly the prior")
-    return shown

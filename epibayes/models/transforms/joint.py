@@ -8,8 +8,8 @@ class JointCoordinates(NamedTuple):
     """A one-to-one map from as many real numbers to some scalar variables.
 
     A PyMC transform serves one variable, and sees only those declared before it. That cannot
-    straighten a ridge that ends on a bound which two variables share. `fit` moves in a model's
-    chart in place of those transforms.
+    straighten a ridge that ends on a bound which two variables share. `fit` moves in these
+    coordinates in place of those transforms.
 
     Attributes
     ----------

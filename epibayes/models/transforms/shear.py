@@ -23,14 +23,12 @@ class ShearedRV(SymbolicRandomVariable):
     extended_signature = "(),()->()"
     _print_name = ("Sheared", "\\operatorname{Sheared}")
 
-
-def sheared(variable: Any, shift: Any) -> Any:
-    """Return the scalar `variable` with `shift` added to its unconstrained coordinate."""
-    shift = pt.as_tensor_variable(shift)
-    inputs = [variable.type(), shift.type()]
-    return ShearedRV(inputs=inputs, outputs=[inputs[0].copy()], on_unused_input="ignore")(
-        variable, shift
-    )
+    @classmethod
+    def of(cls, variable: Any, *for_transform: Any) -> Any:
+        """Return `variable` with these further inputs."""
+        arguments = [variable, *map(pt.as_tensor_variable, for_transform)]
+        inputs = [item.type() for item in arguments]
+        return cls(inputs=inputs, outputs=[inputs[0].copy()], on_unused_input="ignore")(*arguments)
 
 
 def unsheared(variable: Any) -> Any:
@@ -61,8 +59,9 @@ class Shear(Transform):
 
 
 @_logprob.register(ShearedRV)
-def _log_density(op: ShearedRV, values: Any, variable: Any, shift: Any, **_: Any) -> Any:
-    return pm.logp(variable, values[0], warn_rvs=False)
+def _log_density(op: ShearedRV, values: Any, variable: Any, *_: Any, **__: Any) -> Any:
+    density = pm.logp(variable, values[0], warn_rvs=False)
+    return density.sum() if op.ndim_supp else density
 
 
 @_support_point.register(ShearedRV)

@@ -1,6 +1,5 @@
 """Forecast from past origins with only what was known then, and score against what came true."""
 
-import datetime
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +17,7 @@ from epibayes.errors import (
     warn,
 )
 from epibayes.files import StrPath
+from epibayes.models.registry import factory_named, traits_of
 from epibayes.workflows.forecasts import hub, scoring
 from epibayes.workflows.forecasts import origins as past
 from epibayes.workflows.forecasts import quantiles as forecasting
@@ -30,8 +30,6 @@ from epibayes.workflows.tasks.fits import Model
 from epibayes.workflows.tasks.running import run_tasks
 
 FLAT = "flat"
-# Options that give dates on which something happened, which a forecaster knew only afterwards
-_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
 
 
 def backtest(
@@ -113,7 +111,7 @@ def backtest(
     for origin, regions in rounds.known.items():
         whole = until(regions, origin)
         known = until(regions, origin, window) if window else whole
-        then = {key: _as_known(key, value, origin) for key, value in options.items()}
+        then = traits_of(factory_named(model)).known_at(origin, options)
         drawn = {region: flat_draws(series, horizons) for region, series in whole.items()}
         if described := {r: describe_draws(d) for r, d in drawn.items() if d is not None}:
             flat.append(as_table(origin, rounds.step, described))
@@ -209,28 +207,3 @@ def _rivals(
             f"backtest's, such as {first['location']!r} on {label(first['reference_date'])}."
         )
     return pd.concat([table, shared], ignore_index=True)
-
-
-def _as_known(name: str, value: Any, origin: Any) -> Any:
-    """Drop from an option whatever is dated after `origin`."""
-    if isinstance(value, pd.Series | pd.DataFrame) and isinstance(origin, pd.Timestamp):
-        if isinstance(value.index, pd.DatetimeIndex):
-            return value[value.index <= origin]
-        if isinstance(value, pd.DataFrame) and "date" in value:
-            return value[~(pd.to_datetime(value["date"], errors="coerce") > origin)]
-    if isinstance(value, Mapping):
-        known = {key: _as_known(name, entry, origin) for key, entry in value.items()}
-        return {k: v for k, v in known.items() if name not in _EVENTS or _has_begun(v, origin)}
-    if name in _EVENTS and isinstance(value, list | tuple | pd.Index):
-        dates = [date for date in value if _has_begun(date, origin)]
-        return dates[0] if name == "policies" and len(dates) == 1 else dates
-    return value if name not in _EVENTS or _has_begun(value, origin) else None
-
-
-def _has_begun(event: Any, origin: Any) -> bool:
-    if event is None or isinstance(event, list):
-        return bool(event)
-    if isinstance(origin, pd.Timestamp):
-        is_date = isinstance(event, str | datetime.date)
-        return not (is_date and pd.to_datetime(event, errors="coerce") > origin)
-    return not (isinstance(event, int | float) and event > origin)

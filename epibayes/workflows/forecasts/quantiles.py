@@ -13,6 +13,7 @@ from epibayes.data.notes import listed, quoted
 from epibayes.data.regions import Regions, common_dates, on_grids, until
 from epibayes.errors import DataError, check_whole, warn
 from epibayes.files import StrPath
+from epibayes.models.registry import options_for
 from epibayes.report import region_figures
 from epibayes.report.page import Section, write_page
 from epibayes.workflows.forecasts.scoring import LEVELS, MEMBER_LEVELS, QUANTILES
@@ -73,7 +74,7 @@ def tasks_at(
         (origin, name): {
             "model": model,
             "regions": group,
-            "options": region_tasks.options_for(model, name, options, regions),
+            "options": options_for(model, name, options, regions),
             "settings": settings,
             "horizons": horizons,
             "seed": region_tasks.task_seed(seed, label(origin), name),

@@ -11,14 +11,19 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
+from epibayes.data.counts import DATE
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.particles.particle_filter import Score, new_seeds, score
-from epibayes.dynamics.particles.system import ParticleSystem, name_paths, simulate_paths
+from epibayes.dynamics.particles.system import (
+    ParticleSystem,
+    name_paths,
+    paths_ahead,
+    simulate_paths,
+)
 from epibayes.dynamics.process import Process
 from epibayes.errors import SamplingError, check_whole, warn
-from epibayes.models.blueprint import DATE
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
-from epibayes.models.components.chain import process_of
+from epibayes.models.components.process_values import process_of
 from epibayes.report import panels, particle_figures
 from epibayes.report.page import fragment
 from epibayes.text import terminal_text
@@ -146,13 +151,10 @@ class Filtered:
         """
         rng, process = generator(self._seed if seed is None else seed).spawn(1)[0], self._process
         intervals = check_whole("The length of a forecast", intervals, upper=MAX_INTERVALS_AHEAD)
-        longer = process.extended(intervals)
         chosen = rng.integers(self.particles, size=check_whole("paths", paths))
         last = self._finished().survivors[: len(process.compartments.states), chosen]
-        values = np.tile(self._values, (len(chosen), 1))
-        drawn = simulate_paths(longer, values, rng, after=(len(process.counts), last.T))
-        named = name_paths(longer, drawn, values, rng)
-        return _by_path(named, longer.counts.dates[len(process.counts) :])["counts"]
+        named = paths_ahead(process, np.tile(self._values, (len(chosen), 1)), last, intervals, rng)
+        return _by_path(named, process.counts.extended(intervals).dates[-intervals:])["counts"]
 
     def drawings(self, states: bool = True) -> dict[str, panels.Drawing]:
         """Return the panels of `plot` by their descriptions."""

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from epibayes.errors import OptionError, check_choice, check_number
-from epibayes.models.components.chain import parameters_by_label
+from epibayes.models.components.process_values import parameters_by_label
 
 # Columns of a search's table, which may be handed back as starting values.
 SCORES = ("log_likelihood", "standard_error", "start_log_likelihood")

@@ -11,7 +11,7 @@ from scipy import stats
 
 from epibayes.errors import OptionError, check_choice, check_number, check_whole
 from epibayes.models.components.autoregression import Benchmark
-from epibayes.models.components.chain import parameters_by_label, process_of
+from epibayes.models.components.process_values import parameters_by_label, process_of
 from epibayes.report import panels, particle_figures
 from epibayes.report.page import Table, fragment, number_text
 from epibayes.text import terminal_text

@@ -13,7 +13,7 @@ from epibayes.errors import check_choice, check_whole
 from epibayes.files import StrPath
 from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.components.autoregression import REMEDY
-from epibayes.models.components.chain import parameters_by_label
+from epibayes.models.components.process_values import parameters_by_label
 from epibayes.report import panels, particle_figures
 from epibayes.report.page import Picture, Section, Table, number_text, write_page
 from epibayes.workflows.particles.filtering import Filtered, simulate

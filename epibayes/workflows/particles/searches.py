@@ -20,7 +20,7 @@ from epibayes.errors import (
 from epibayes.files import StrPath
 from epibayes.fitting.verdict import Verdict
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
-from epibayes.models.components.chain import parameters_by_label, process_of
+from epibayes.models.components.process_values import parameters_by_label, process_of
 from epibayes.report.page import Table, fragment
 from epibayes.samplers.if2 import SearchSettings, default_walk_sd, search_and_score
 from epibayes.text import terminal_text

@@ -17,6 +17,7 @@ from epibayes.errors import DataError, OptionError, check_whole, warn
 from epibayes.files import StrPath
 from epibayes.fitting import Fit
 from epibayes.models.blueprint import Stream
+from epibayes.models.registry import options_for
 from epibayes.report import panels
 from epibayes.text import file_names
 from epibayes.workflows.outputs import check_folder, write_outputs, write_table
@@ -83,7 +84,7 @@ def fit_regions(
             "model": model,
             "name": name,
             "counts": counts,
-            "options": region_tasks.options_for(model, name, options, named),
+            "options": options_for(model, name, options, named),
             "settings": settings,
             "forecast": forecast,
             "folder": str(folders[name]) if root else None,
@@ -173,13 +174,11 @@ def _fit_region(
     fitted = _bands(result.groups["predictions"][stream.name])
     curves = {"counts": fitted.assign(observed=stream.counts.values)}
     row = {"date": stream.counts.dates[-1]}
-    # In a compartmental model R is a number of people, and the curves say so.
-    is_ratio = any(c.variables == ("R",) and c.reference for c in blueprint.curves)
-    if is_ratio and posterior["R"].ndim == 3:
-        curves["R"] = _bands(posterior["R"]).assign(informed=True)
+    if (rt := blueprint.with_role("Rt")) and posterior[rt].ndim == 3:
+        curves["R"] = _bands(posterior[rt]).assign(informed=True)
         if (unseen := blueprint.uninformed_from) is not None:
             curves["R"]["informed"] = curves["R"].index < unseen
-        row |= _interval("R", posterior["R"].values[..., -1])
+        row |= _interval("R", posterior[rt].values[..., -1])
     row |= _interval("growth", _growth(result, stream))
     if forecast:
         ahead = result.forecast(forecast)
@@ -202,8 +201,8 @@ def _fit_region(
 
 def _growth(result: Fit, stream: Stream) -> np.ndarray:
     """Return the percent change of the expected counts from the week before last to the last."""
-    if "growth" in result.posterior and result.posterior["growth"].ndim == 3:
-        return result.posterior["growth"].values[..., -1]
+    if result.blueprint and (growth := result.blueprint.with_role("growth")):
+        return result.posterior[growth].values[..., -1]
     source = result.posterior.get(stream.expected, result.groups["predictions"][stream.name])
     expected = np.diff(source.values, axis=-1) if stream.cumulative else source.values
     step = stream.counts.step if stream.counts.is_dated else 1

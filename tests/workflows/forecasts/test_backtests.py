@@ -9,7 +9,7 @@ from epibayes.data.counts import as_counts
 from epibayes.data.regions import in_weeks
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, start_model
-from epibayes.workflows.forecasts.backtests import _as_known
+from epibayes.models.traits import Traits
 from epibayes.workflows.forecasts.scoring import QUANTILES
 
 pytestmark = pytest.mark.filterwarnings("ignore::epibayes.errors.EpibayesWarning")
@@ -53,6 +53,10 @@ def test_later_revision_of_running_totals_cannot_either(first, daily, quick, tmp
     pd.testing.assert_frame_equal(
         *(made(x).sort_values(order, ignore_index=True) for x in (first, second))
     )
+
+
+def _as_known(name, value, origin):
+    return Traits().known_at(origin, {name: value})[name]
 
 
 def test_options_lose_what_came_after_the_origin(daily):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import epibayes as eb
-from epibayes.workflows.tasks.fits import options_for
+from epibayes.models.registry import options_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::epibayes.errors.EpibayesWarning")
 

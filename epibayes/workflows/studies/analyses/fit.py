@@ -9,8 +9,8 @@ import numpy as np
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import DataError, check_whole, quietly
 from epibayes.fitting import Fit, fit
-from epibayes.fitting.presenting import parameter_table
-from epibayes.models.blueprint import factory_named
+from epibayes.fitting.presentation.text import parameter_table
+from epibayes.models.registry import factory_named
 from epibayes.report.page import number_text
 from epibayes.workflows.comparison import compare_samplers
 from epibayes.workflows.outputs import write_outputs

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from epibayes.data.counts import as_counts
+from epibayes.data.counts import REGION, as_counts
 from epibayes.data.policies import read_policies
 from epibayes.data.vocabulary import folded
-from epibayes.errors import OptionError, check_choice, check_whole
+from epibayes.errors import OptionError, check_whole
 from epibayes.fitting import Fit, load
-from epibayes.models.components.rt_summaries import REGION, effects_as_text, interval_text
-from epibayes.report import fit_figures, panels
+from epibayes.fitting.presentation import drawings
+from epibayes.models.components.policy_changes import BEFORE_AND_AFTER, effects_as_text
+from epibayes.models.components.rt_summaries import interval_text
+from epibayes.models.registry import check_trait, factory_named
+from epibayes.report import panels
+from epibayes.report.effect_figures import effects_figure
 from epibayes.report.page import Link, Picture, Section, Table, write_page
-from epibayes.report.reproduction import BEFORE_AND_AFTER, effects_figure
 from epibayes.workflows.outputs import write_table
 from epibayes.workflows.policy_effects import PolicyEffects, policy_effects
 from epibayes.workflows.regions.fits import fit_regions
@@ -38,7 +41,7 @@ class PolicyStudy(NamedTuple):
 
 def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     """Fit the regions with the most counts, and write their folders and one report."""
-    check_choice("model for a study of policies", study.model_name, ["death_deconvolution"])
+    check_trait(factory_named(study.model_name), "policy_study", "a study of policies")
     chosen, settings = study.table("regions", ("largest", "mean_r_from")), fit_settings(study)
     if "by" not in study.about_file():
         raise OptionError("[data] needs by, the column that names the regions.")
@@ -65,7 +68,7 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     rows, mean_r, tables, pictures = {}, {}, [], []
     for name, folder in fitted.folders.items():  # one at a time, as each is tens of megabytes
         fit = load(folder / "posterior.nc")
-        rows[name] = _row(fit, name, folder)
+        rows[name] = _row(fit, name, folder, len(options["policies"][name]))
         if since is not None and (r := _informed_r(fit, since)).size:
             rows[name][f"mean R from {since}"] = interval_text(r.mean("date"))
             mean_r[name] = float(r.mean("date").median())
@@ -106,11 +109,10 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     return PolicyStudy(fitted, PolicyEffects(effects))
 
 
-def _row(fit: Fit, name: str, folder: Path) -> dict[str, Any]:
-    assert fit.blueprint is not None
+def _row(fit: Fit, name: str, folder: Path, policies: int) -> dict[str, Any]:
     return {
         REGION: Link(name, f"regions/{folder.name}/report.html"),
-        "policies": len(fit.blueprint.options["policies"] or ()),
+        "policies": policies,
         "verdict": fit.diagnose().level,
         "largest R-hat": f"{pd.read_csv(folder / 'summary.csv')['r_hat'].max():.3f}",
         "divergences": int(fit.groups["sample_stats"]["diverging"].sum()),
@@ -130,13 +132,13 @@ def _picture(fit: Fit, name: str) -> Picture:
     """Draw one region's counts, infections and R side by side."""
     blueprint = fit.blueprint
     assert blueprint is not None
-    stream, ahead = blueprint.streams[0], fit.forecast(blueprint.forecast)
+    stream, ahead = blueprint.streams[0], fit.forecast(blueprint.simulator.horizon)
     stream = stream._replace(counts=replace(stream.counts, name=name))
     predicted = fit.groups["predictions"][stream.name]
     counts = functools.partial(
-        fit_figures.draw_stream, stream=stream, predicted=predicted, ahead=ahead
+        drawings.draw_stream, stream=stream, predicted=predicted, ahead=ahead
     )
-    curves = [item.content for item in fit_figures.curve_pictures(blueprint, fit.posterior, None)]
+    curves = [item.content for item in drawings.curve_pictures(blueprint, fit.posterior, None)]
     figure = panels.grid([counts, *curves[::-1]], columns=3, shown=False)  # type: ignore[list-item]
     return Picture(figure, f"{name}: counts, infections and R over time")
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import SamplingError, check_seed, check_whole
-from epibayes.fitting.presenting import quantile_table
-from epibayes.models.blueprint import factory_named
-from epibayes.models.components.chain import process_of
+from epibayes.fitting.presentation.text import quantile_table
+from epibayes.models.components.process_values import process_of
+from epibayes.models.registry import factory_named
 from epibayes.report.page import Section, number_text, write_page
 from epibayes.workflows.outputs import write_table
 from epibayes.workflows.particles import search_report

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from epibayes import compat
 from epibayes.data.counts import grid_labels
 from epibayes.errors import OptionError
-from epibayes.models.blueprint import DATE, Blueprint, Curve, Stream
+from epibayes.models.blueprint import Blueprint, Stream
+from epibayes.models.reporter import Curve
 from epibayes.report import panels
 from epibayes.report.page import Picture
 from epibayes.report.panels import COLOURS
@@ -238,8 +239,3 @@ def arviz_plot(
     for axes in figure.axes if kind == "pair" else ():
         axes.tick_params(axis="x", labelrotation=45, labelsize=8)
     return figure
-
-
-def is_over_time(values: xr.DataArray) -> bool:
-    """Whether a variable has a value for each date."""
-    return any(str(dim).endswith(DATE) for dim in values.dims)

@@ -1,0 +1,1 @@
+"""A fit as text, as figures and as a report."""

@@ -1,0 +1,80 @@
+"""The figures of `Fit.plot`."""
+
+import functools
+from typing import Any
+
+import pandas as pd
+
+from epibayes.errors import OptionError, check_choice
+from epibayes.fitting.presentation import drawings
+from epibayes.fitting.presentation.text import (
+    main_entries,
+    meaning_of,
+    small_names,
+)
+from epibayes.fitting.summary import entries
+from epibayes.report import panels
+from epibayes.report.page import Picture
+
+ARVIZ_PLOTS = {
+    "trace": "Trace: the chains should overlap, and neither drift nor stick.",
+    "rank": "Ranks: no chain should stray from the others.",
+    "pair": "Pairs: a narrow ridge means that the data fix only a combination of two parameters.",
+    "energy": "Energy: the two distributions should be about as wide as each other.",
+}
+_MOST_PANELS = 12
+
+
+def prior_pictures(fit: Any) -> list[Picture]:
+    """Return a picture of each small variable's prior and posterior."""
+    names = small_names(fit, fit.free_names)
+    before = {} if fit.prior is None else entries(fit.prior, names)
+    draw = drawings.draw_prior_and_posterior
+    return [
+        Picture(
+            functools.partial(
+                draw,
+                name=name,
+                meaning=meaning_of(fit, name),
+                prior=before.get(name),
+                posterior=draws,
+            ),
+            f"The prior and the posterior of {name}",
+        )
+        for name, draws in list(entries(fit.posterior, names).items())[:_MOST_PANELS]
+    ]
+
+
+def arviz_kinds(fit: Any) -> list[str]:
+    """Name those of ArviZ's plots that this fit can have."""
+    absent = {
+        "energy": "energy" not in fit.groups["sample_stats"],
+        "pair": len(main_entries(fit)) < 2,
+    }
+    return [kind for kind in ARVIZ_PLOTS if not absent.get(kind)]
+
+
+def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None, beside: Any) -> Any:
+    """Draw one kind of figure; see `Fit.plot`."""
+    check_choice(
+        "kind of plot for this fit", kind, ("fit", "counts", "curves", "priors", *arviz_kinds(fit))
+    )
+    if beside is not None and (kind in (*ARVIZ_PLOTS, "priors") or fit.blueprint is None):
+        raise OptionError("beside goes with a plot over time: 'fit', 'counts' or 'curves'.")
+    if kind in ARVIZ_PLOTS:
+        return panels.show_once(drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
+    pictures, blueprint = [], fit.blueprint
+    if kind == "priors" or blueprint is None:
+        pictures = prior_pictures(fit)
+    else:
+        ahead = fit.project(forecast) if forecast else None
+        if kind != "curves":
+            counts = drawings.stream_pictures(blueprint, fit.groups["predictions"], ahead, later)
+            pictures += counts if ahead is None else counts[1::2]
+        if kind != "counts":
+            pictures += drawings.curve_pictures(blueprint, fit.posterior, ahead)
+        if beside is not None:
+            pictures += drawings.context_pictures(blueprint, beside)
+    if not pictures:
+        raise OptionError(f"This model has nothing to draw for the kind {kind!r}.")
+    return panels.grid([picture.content for picture in pictures])

@@ -1,0 +1,84 @@
+"""The page of `Fit.report`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.files import StrPath
+from epibayes.fitting.presentation import drawings
+from epibayes.fitting.presentation.figures import ARVIZ_PLOTS, arviz_kinds, prior_pictures
+from epibayes.fitting.presentation.text import describe, headlines, main_entries, parameter_table
+from epibayes.fitting.prior import prior_predictive_pictures
+from epibayes.report.page import Picture, Section, Table, write_page
+
+
+def _about_the_model(fit: Any) -> Section:
+    blueprint = fit.blueprint
+    priors = {
+        name: {
+            "prior": str(p.prior) if p.is_free else f"fixed at {p.prior:g}",
+            "meaning": p.meaning,
+        }
+        for name, p in blueprint.parameters.items()
+        if p.prior is not None
+    }
+    parts: list[Any] = [list(blueprint.notes)]
+    if (population := blueprint.call.population) is not None:
+        parts[0].append(f"The population is {population:,.0f}.")
+    if priors:
+        table = pd.DataFrame.from_dict(priors, orient="index").rename_axis("parameter")
+        parts += ["Each prior is cut to its parameter's range.", Table(table)]
+    return Section("The model and the data", parts)
+
+
+def _model_sections(fit: Any, forecast: int | None, later: pd.Series | None) -> list[Section]:
+    blueprint, posterior = fit.blueprint, fit.posterior
+    forecast = blueprint.simulator.horizon if forecast is None else forecast
+    ahead = fit.project(forecast) if forecast else None
+    counts = drawings.stream_pictures(blueprint, fit.groups["predictions"], ahead, later)
+    legend = "Lines are medians. The bands hold 50% and 95% of the counts that the model predicts."
+    sections = [
+        Section("Main results", [headlines(fit)]),
+        Section("Counts and forecast" if forecast else "Counts", [legend, *counts]),
+        Section("Over time", drawings.curve_pictures(blueprint, posterior, ahead)),
+        *(Section(title, [Table(table)]) for title, table in fit.tables.items()),
+    ]
+    return sections + [s for part in blueprint.reporters for s in part.sections(posterior)]
+
+
+def write_report(
+    fit: Any,
+    path: StrPath,
+    forecast: int | None,
+    later: pd.Series | None,
+    title: str | None,
+    more: Sequence[Section],
+) -> Path:
+    """Write the report; see `Fit.report`."""
+    import matplotlib.pyplot as plt
+
+    verdict, blueprint, table = fit.diagnose(), fit.blueprint, parameter_table(fit)
+    priors = prior_pictures(fit)
+    if blueprint is not None and fit.prior is not None:
+        rng = np.random.default_rng(fit.seed)
+        priors += prior_predictive_pictures(fit.model, fit.prior, rng)[:4]
+    diagnostics: list[Any] = []
+    for kind in arviz_kinds(fit):
+        plt.close(drawn := drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
+        diagnostics += [ARVIZ_PLOTS[kind], Picture(drawn, f"ArviZ's {kind} plot")]
+    sections = [
+        Section("Verdict", [verdict.callout(), verdict.passed]),
+        *(_model_sections(fit, forecast, later) if blueprint else ()),
+        Section("Parameters", [Table(table)] if len(table) else []),
+        *more,
+        Section("Prior and posterior", priors),
+        Section("Sampler diagnostics", diagnostics),
+        *([_about_the_model(fit)] if blueprint else ()),
+    ]
+    heading, subtitle = describe(fit)
+    return write_page(
+        path, title or heading, sections, f"{heading}. {subtitle}" if title else subtitle
+    )

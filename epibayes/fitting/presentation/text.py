@@ -1,0 +1,121 @@
+"""A fit in words and tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epibayes.data.counts import DATE, label
+from epibayes.fitting.summary import entries
+from epibayes.fitting.verdict import Verdict
+from epibayes.report.page import Table, fragment, number_text
+from epibayes.text import terminal_text
+
+_METHODS = {
+    "nuts": "NUTS",
+    "metropolis": "adaptive Metropolis-Hastings",
+    "paper": "the paper's Metropolis-Hastings",
+}
+_LONGEST_VARIABLE = 24
+
+
+def describe(fit: Any) -> tuple[str, str]:
+    """Return a title, and a sentence on the data and the sampler."""
+    settings, blueprint = fit.settings, fit.blueprint
+    method = _METHODS.get(settings["method"], settings["method"])
+    run = f"{settings['chains']} × {settings['draws']:,} draws by {method}, seed {fit.seed}."
+    if blueprint is None:
+        return "PyMC model", run
+    names = [stream.counts.name for stream in blueprint.streams]
+    fitted = ", ".join(names) if len(names) <= 3 else f"{len(names)} series"
+    dates = blueprint.counts.dates
+    return (
+        f"{blueprint.title} fitted to {fitted}",
+        f"{label(dates[0])} to {label(dates[-1])}; {run}",
+    )
+
+
+def small_names(fit: Any, names: Sequence[str]) -> list[str]:
+    """Keep the variables that are not curves over time, long vectors or a model's inner parts."""
+    posterior = fit.posterior
+    variables = (posterior[name] for name in names if meaning_of(fit, name) or not fit.blueprint)
+    return [
+        str(v.name)
+        for v in variables
+        if v[0, 0].size <= _LONGEST_VARIABLE and not any(str(dim).endswith(DATE) for dim in v.dims)
+    ]
+
+
+def main_entries(fit: Any) -> dict[str, np.ndarray]:
+    """Return the sampled numbers worth a panel: small variables, then a few from the others."""
+    small = small_names(fit, fit.free_names)
+    rest = entries(fit.posterior, [name for name in fit.free_names if name not in small])
+    few = list(rest)[len(rest) // 8 :: max(1, len(rest) // 4)]
+    return {**entries(fit.posterior, small), **{name: rest[name] for name in few}}
+
+
+def meaning_of(fit: Any, entry: str) -> str:
+    """Say what an entry such as ``beta[0]`` is."""
+    name, blueprint = entry.partition("[")[0], fit.blueprint
+    if blueprint is None:
+        return ""
+    known = blueprint.parameters.get(name) or blueprint.quantities.get(name)
+    return known.meaning if known else ""
+
+
+def parameter_table(fit: Any) -> pd.DataFrame:
+    """Return the summary of the small variables as text, to the digits that are known."""
+    summary = fit.summary()
+    names = small_names(fit, list(dict.fromkeys(e.partition("[")[0] for e in summary.index)))
+    rows = {
+        entry: {
+            "mean": number_text(row["mean"], row["sd"]),
+            "sd": number_text(row["sd"]),
+            "95% interval": " to ".join(number_text(row[q], row["sd"]) for q in ("q2.5", "q97.5")),
+            "ESS": number_text(np.floor(row["ess_bulk"])).partition(".")[0],
+            "R-hat": "" if np.isnan(row["r_hat"]) else f"{min(row['r_hat'], 99):.3f}",
+            "meaning": meaning_of(fit, entry),
+        }
+        for entry, row in summary.iterrows()
+        if entry.partition("[")[0] in names
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
+
+
+def headlines(fit: Any) -> list[str]:
+    """Return the model's main results as sentences."""
+    reporters = fit.blueprint.reporters if fit.blueprint else ()
+    return [line for part in reporters for line in part.headlines(fit.posterior)]
+
+
+def plain_text(fit: Any) -> str:
+    """Return the verdict, the main results and the parameters, for a terminal."""
+    table = parameter_table(fit).drop(columns="meaning", errors="ignore").rename_axis(None)
+    problems = Verdict(tuple(fit.diagnose().problems))
+    rows = [table.to_string()] if len(table) else []
+    return terminal_text(
+        "\n".join([". ".join(describe(fit)), *rows, *headlines(fit), str(problems)])
+    )
+
+
+def notebook_html(fit: Any) -> str:
+    """Return the verdict, the main results and the parameters."""
+    table = parameter_table(fit)
+    parts = [". ".join(describe(fit)), fit.diagnose().callout(), headlines(fit)]
+    return fragment([*parts, *([Table(table)] if len(table) else [])])
+
+
+def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
+    """Return the mean and quantiles of draws, with a row for each date."""
+    rows, levels = draws.values.reshape(-1, draws.shape[-1]), (2.5, 5, 25, 50, 75, 95, 97.5)
+    columns = {f"q{level:g}": np.percentile(rows, level, axis=0) for level in levels}
+    dates = draws.indexes[draws.dims[-1]].rename("date")
+    return pd.DataFrame({"mean": rows.mean(axis=0), **columns}, index=dates)
+
+
+def forecast_table(fit: Any, ahead: xr.Dataset) -> pd.DataFrame:
+    """Tabulate new counts by date, and by stream if there are several."""
+    tables = {stream.name: quantile_table(ahead[stream.name]) for stream in fit.blueprint.streams}
+    return pd.concat(tables, names=["stream"]) if len(tables) > 1 else tables.popitem()[1]

@@ -1,0 +1,41 @@
+"""A stochastic model's process, and its numbers by label."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from epibayes.dynamics.process import Process
+from epibayes.errors import OptionError
+from epibayes.models.blueprint import blueprint_of
+from epibayes.models.parameters import Parameter
+
+
+def process_of(model: Any, caller: str) -> Process:
+    """Return a stochastic model's process, or say how to get one."""
+    process = getattr(blueprint_of(model), "process", None)
+    if process is None:
+        raise OptionError(
+            f'{caller} needs a stochastic model: build one with process="stochastic" from '
+            "compartmental, seireir or seapird."
+        )
+    return process
+
+
+def parameters_by_label(model: pm.Model) -> dict[str, Parameter]:
+    """Return the parameter behind each label, in the order of ``process.labels``."""
+    parameters = model.blueprint.parameters
+    return {label: parameters[label.partition("[")[0]] for label in model.blueprint.process.labels}
+
+
+def value_rows(model: pm.Model, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Turn rows of each free variable into rows of values, with the fixed ones filled in."""
+    columns = []
+    for label in model.blueprint.process.labels:
+        name, _, number = label.rstrip("]").partition("[")
+        values = draws[name] if name in draws else model[name].get_value()[None]
+        if number:
+            values = values[:, model.coords[f"{name}_period"].index(int(number))]
+        columns.append(values)
+    return np.stack(np.broadcast_arrays(*columns), axis=1).astype(float)

@@ -1,0 +1,63 @@
+"""The one way in which a posterior is carried past the last date."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from epibayes.compiling.interpreter import evaluate_draws
+from epibayes.data.counts import as_counts
+from epibayes.dynamics.noise import whole
+from epibayes.models.components.draws import dated
+
+
+@dataclass(frozen=True)
+class Future:
+    """All that a simulator is given. Whatever is to alter a projection belongs here.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    posterior : xarray.Dataset
+    intervals : int
+        How far to go, in the counts' own step.
+    rng : numpy.random.Generator
+    """
+
+    model: pm.Model
+    posterior: xr.Dataset
+    intervals: int
+    rng: np.random.Generator
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Return a variable with a row for each draw, whether it was sampled or held fixed."""
+        rows = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        if name in self.posterior:
+            draws = self.posterior[name].transpose("chain", "draw", ...).values
+            return draws.reshape(rows, *draws.shape[2:])
+        fixed = self.model[name].get_value()
+        return np.broadcast_to(fixed, (rows, *fixed.shape))
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Return every parameter, with a row for each draw."""
+        return {name: self[name] for name in self.model.blueprint.parameters}
+
+
+def project(future: Future) -> xr.Dataset:
+    """Return new counts of each stream, and the curves, on the dates to come."""
+    advance = future.model.blueprint.simulator.advance or _on_a_longer_series
+    return dated(future.model, advance(future), future.posterior, ahead=True)
+
+
+def _on_a_longer_series(future: Future) -> dict[str, np.ndarray]:
+    blueprint = future.model.blueprint
+    longer = blueprint.rebuild(as_counts(blueprint.data).extended(future.intervals).to_series())
+    curves = {name: longer[name] for curve in blueprint.curves for name in curve.variables}
+    counts = {
+        s.name: s.increments if s.cumulative else s.predictive for s in longer.blueprint.streams
+    }
+    draws = {rv: future[rv.name] for rv in longer.free_RVs}
+    results = evaluate_draws([*curves.values(), *counts.values()], draws, future.rng)
+    paths = {n: v[..., -future.intervals :] for n, v in zip(curves | counts, results, strict=True)}
+    return {name: whole(paths[name]) for name in counts} | {name: paths[name] for name in curves}

@@ -1,0 +1,198 @@
+"""How daily events, such as infections, become reported counts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg
+
+from epibayes.data.counts import DATE, REGION, Counts, label
+from epibayes.dynamics.band import Band, convolution, picking, repeated
+from epibayes.dynamics.delays import Delay
+from epibayes.errors import DataError, OptionError
+from epibayes.models import observation
+from epibayes.models.blueprint import Blueprint, Quantity, Stream
+from epibayes.models.components.delays import DISPERSION
+from epibayes.models.parameters import Parameter, declare_normals, record
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """One kind of count: delayed, thinned, shaped by the weekday, and perhaps not yet complete.
+
+    Its methods take daily `events` as a flat tensor: the days in `span` of one region, then of the
+    next. `span` must reach from `first_event_day` to the last of `days`.
+
+    Attributes
+    ----------
+    counts : list of Counts
+        One for each region, on the same dates.
+    delay : numpy.ndarray
+        The probability of each lag, in days, from the event to the counted date.
+    weekdays : bool
+        Whether it has weekday effects.
+    reported : float or numpy.ndarray
+        The share reported so far, on each of its `days`.
+    offset : int
+        The day of its first date. That of the model's first date is 0.
+    suffix, dim : str
+        What ends the names of its variables, and its dimension of time.
+    """
+
+    counts: list[Counts]
+    delay: np.ndarray
+    weekdays: bool = False
+    reported: Any = 1.0
+    offset: int = 0
+    suffix: str = ""
+    dim: str = DATE
+
+    @property
+    def days(self) -> np.ndarray:
+        """Every day of its intervals."""
+        grid = self.counts[0]
+        return self.offset + 1 - grid.step + np.arange(len(grid) * grid.step)
+
+    @property
+    def first_event_day(self) -> int:
+        """The earliest day whose events can be counted."""
+        return int(self.days[0] + 1 - len(self.delay))
+
+    @property
+    def first_count_day(self) -> int:
+        """The first day that a count above zero covers, in any region."""
+        firsts = [(int(np.argmax(item.values > 0)), item) for item in self.counts]
+        return int(min(self.days[0] + (at + 1 - item.spans[at]) * item.step for at, item in firsts))
+
+    @property
+    def mean_delay(self) -> float:
+        """The mean days from the event to the counted date."""
+        return float(self.delay @ np.arange(len(self.delay)))
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Its parameters with their default priors, for the factory to declare."""
+        own = {
+            "k": DISPERSION,
+            "ascertainment": Parameter("people counted for each infection", 1.0),
+        }
+        if self.weekdays:
+            own["weekday_sd"] = Parameter("sd of log weekday effects", 0.5)
+        return {f"{name}{self.suffix}": parameter for name, parameter in own.items()}
+
+    def extended(self, intervals: int) -> "Reporting":
+        """Return the complete counts, with blank intervals added at their end."""
+        return replace(self, counts=[c.extended(intervals) for c in self.counts], reported=1.0)
+
+    def incomplete(self, late: Delay, as_of: Any) -> "Reporting":
+        """Allow for a reporting delay in data taken at `as_of`; by default, at the last count."""
+        grid = self.counts[0]
+        latest = max(item.observed[-1] for item in self.counts) * grid.step
+        today = latest if as_of is None else int(grid.day_of(as_of, "as_of"))
+        if today < latest:
+            last = label(grid.dates_at([latest])[0])
+            raise OptionError(f"as_of is before the last count, of {last}.")
+        known = np.append(0, np.cumsum(late.pmf))
+        shares = known[np.clip(today + self.offset - self.days + 1, 0, len(known) - 1)]
+        for item in self.counts:
+            impossible = (shares[:: grid.step] < 1e-6) & (item.values > 0) & (item.spans == 1)
+            if impossible.any():
+                raise DataError(
+                    f"By reporting_delay nothing of {label(grid.dates[impossible.argmax()])} can "
+                    "have been reported yet, but it has a count. Give the date of the data as "
+                    "as_of=."
+                )
+        return replace(self, reported=shares)
+
+    def declare_weekdays(self, blueprint: Blueprint, value: Mapping[str, Any]) -> dict[str, Any]:
+        """Add any weekday effects to the current model, and return what they add to `value`."""
+        if not self.weekdays:
+            return {}
+        name, sd = f"weekday_contrasts{self.suffix}", value[f"weekday_sd{self.suffix}"]
+        contrasts = declare_normals(name, 6 * len(self.counts), sd)
+        pm.modelcontext(None).add_coord("day_of_week", WEEKDAYS)
+        record(f"weekday{self.suffix}", self._weekday_factors(contrasts), "day_of_week")
+        blueprint.quantities[f"weekday{self.suffix}"] = Quantity("factor on that day's count")
+        return {name: contrasts}
+
+    def _weekday_factors(self, contrasts: Any) -> Any:
+        """Return seven factors for each region, with a mean of 1, from six contrasts."""
+        raw = pt.exp(repeated(linalg.helmert(7).T, 0, 6, len(self.counts)) @ contrasts)
+        return raw / (repeated(np.full((7, 7), 1 / 7), 0, 7, len(self.counts)) @ raw)
+
+    def expected(self, events: Any, span: range, value: Mapping[str, Any]) -> Any:
+        """Return the mean count of each interval, as reported so far."""
+        grid, days, regions = self.counts[0], self.days, len(self.counts)
+        daily = convolution(self.delay, positions(days, span, regions)) @ events
+        if self.weekdays:
+            weekday = (pd.Timestamp(grid.dates[0]).weekday() + days - self.offset) % 7
+            factors = self._weekday_factors(value[f"weekday_contrasts{self.suffix}"])
+            daily *= repeated(np.ones((len(days), 1)), weekday, 7, regions) @ factors
+        shares = (self.reported * np.ones(len(days))).reshape(-1, grid.step)
+        totals = Band(shares, np.arange(0, regions * len(days), grid.step)) @ daily
+        return totals * value[f"ascertainment{self.suffix}"]
+
+    def observe(
+        self, blueprint: Blueprint, events: Any, span: range, value: Mapping[str, Any]
+    ) -> None:
+        """Add the likelihood to the current model, and a stream for each region to `blueprint`."""
+        model, k = pm.modelcontext(None), pt.atleast_1d(value[f"k{self.suffix}"])
+        mean, name = self.expected(events, span, value), f"counts{self.suffix}"
+        if np.any(self.reported < 1):
+            record(
+                f"nowcast{self.suffix}", self.extended(0).expected(events, span, value), self.dim
+            )
+        if REGION not in model.coords:
+            names = {"name": name, "mean_name": f"expected{self.suffix}", "dim": self.dim}
+            observation.observe(self.counts[0], mean, observation.negative_binomial(k[0]), **names)
+            return
+        # One variable holds all regions' counts, so that the graph does not grow with them.
+        totals, values, owners = observed_totals(self.counts)
+        noise = observation.negative_binomial(picking(owners) @ k)
+        model.add_coord("observation", np.arange(len(values)))
+        data = pm.Data("counts_data", values.astype(np.int64), dims="observation")
+        variable = noise.distribution(totals @ mean + 1e-12)
+        model.register_rv(variable, name, observed=data, dims=("observation",))
+        for region, counts in enumerate(self.counts):
+            at = np.arange(len(counts))
+            own = picking(region * len(counts) + at) @ mean
+            own = pm.Deterministic(f"expected_{region}", own, dims=DATE)
+            noise = observation.negative_binomial(k[region])
+            drawn = noise.draw(_over_spans(counts.spans, at) @ own + 1e-12)
+            blueprint.streams.append(Stream(f"counts_{region}", counts, own.name, drawn))
+
+
+def positions(days: np.ndarray, span: range, regions: int) -> np.ndarray:
+    """Return where some days lie, by region, in a flat tensor of each region's `span`."""
+    return len(span) * np.arange(regions)[:, None] + (days - span.start)
+
+
+def _over_spans(spans: np.ndarray, at: np.ndarray) -> Band:
+    return Band(np.arange(spans.max()) < spans[at, None], at + 1 - spans[at])
+
+
+def observed_totals(counts: list[Counts]) -> tuple[Band, np.ndarray, np.ndarray]:
+    """Return the map from every region's intervals to its observed values, those, and whose."""
+    spans = np.concatenate([item.spans for item in counts])
+    values = np.concatenate([item.values for item in counts])
+    seen = np.flatnonzero(~np.isnan(values))
+    return _over_spans(spans, seen), values[seen], seen // len(counts[0])
+
+
+def has_weekdays(counts: list[Counts], asked: Any) -> bool:
+    """Decide on weekday effects: as asked, or else for two weeks or more of daily counts."""
+    daily = counts[0].is_dated and counts[0].step == 1
+    if asked is None:
+        single_days = max((item.spans[item.observed] == 1).sum() for item in counts)
+        return bool(daily and single_days >= 14)
+    if not isinstance(asked, bool | np.bool_):
+        raise OptionError(f"weekday_effects must be true or false, not {asked!r}.")
+    if asked and not daily:
+        raise OptionError("weekday_effects needs daily counts with calendar dates.")
+    return bool(asked)

@@ -1,0 +1,54 @@
+"""What one part of a model has to say of a fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from epibayes.report.page import Section
+
+# A doubt, and its remedy
+Caution = tuple[str, str]
+
+
+class Curve(NamedTuple):
+    """Variables over time that share one panel of the report."""
+
+    title: str
+    unit: str
+    variables: tuple[str, ...]
+    reference: float | None = None
+    log_scale: bool = False
+
+
+def _nothing(posterior: xr.Dataset) -> list[Any]:
+    return []
+
+
+class Reporter(NamedTuple):
+    """One part's share of the verdict and the report. Its functions take the posterior.
+
+    Attributes
+    ----------
+    headlines, checks, sections : callable
+        They return main results as sentences, more `cautions`, and sections of the report.
+    tables : mapping
+        For each title, a function that returns a frame.
+    curves : sequence of Curve
+    cautions : sequence of (str, str)
+        Doubts about these data, each with its remedy. They enter the verdict.
+    marks : sequence of dates
+        To mark in figures, such as change points.
+    uninformed_from : date, optional
+        The first date on which the counts say next to nothing about the curves.
+    """
+
+    headlines: Callable[[xr.Dataset], list[str]] = _nothing
+    checks: Callable[[xr.Dataset], list[Caution]] = _nothing
+    sections: Callable[[xr.Dataset], list[Section]] = _nothing
+    tables: Mapping[str, Callable[[xr.Dataset], pd.DataFrame]] = {}
+    curves: Sequence[Curve] = ()
+    cautions: Sequence[Caution] = ()
+    marks: Sequence[Any] = ()
+    uninformed_from: Any = None

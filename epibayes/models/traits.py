@@ -1,0 +1,101 @@
+"""What workflows may ask of a factory, so that none need know it by name or read its options."""
+
+import datetime
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from epibayes.errors import check_choice, warn
+
+# Backtests have always cut these in a factory that declares nothing.
+_USUAL_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The keywords of `factory`.
+
+    Attributes
+    ----------
+    regions : {"each", "all"}
+        Whether it fits one region at a time, or takes all at once and has a stream for each.
+    pooling : (str, value), optional
+        The option, and its value, with which a factory of each region takes all at once.
+    weekly : bool
+        Forecasts and backtests add daily counts up into weeks for it.
+    dated : tuple of str
+        Options that give the dates, or day numbers, of events. A backtest drops the later ones.
+    foreseen : tuple of str
+        Options whose dates are known in advance. Any other option loses its later dates too.
+    loo : bool
+        False where each count enters the mean of later ones, so that none can be left out.
+    next_window : callable, optional
+        For `rolling`: from the factory, the last posterior, new counts and the options to a model.
+    policy_study : bool
+        It takes ``policies``, and records Rt and ``still_to_come``, as that study needs.
+    """
+
+    regions: str = "each"
+    pooling: tuple[str, Any] | None = None
+    weekly: bool = False
+    dated: Collection[str] = _USUAL_EVENTS
+    foreseen: Collection[str] = ()
+    loo: bool = True
+    next_window: Callable[..., Any] | None = None
+    policy_study: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("value of regions", self.regions, ("each", "all"))
+
+    def check_named(self, accepted: Collection[str]) -> None:
+        """Refuse a trait that names an option which the factory does not have."""
+        dated = () if self.dated is _USUAL_EVENTS else self.dated
+        for name in (*dated, *self.foreseen, *(self.pooling or ())[:1]):
+            check_choice("option among the traits", name, accepted)
+
+    def asked_to_pool(self, options: Mapping[str, Any]) -> bool:
+        """Say whether these options turn a model of one region into one of all."""
+        return self.pooling is not None and options.get(self.pooling[0]) == self.pooling[1]
+
+    def known_at(self, origin: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Drop from the options whatever a forecaster could not have known at `origin`."""
+        return {
+            name: value if name in self.foreseen else _cut(name, value, origin, name in self.dated)
+            for name, value in options.items()
+        }
+
+
+def _cut(name: str, value: Any, origin: Any, events: bool) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame) and isinstance(origin, pd.Timestamp):
+        if isinstance(value.index, pd.DatetimeIndex):
+            return value[value.index <= origin]
+        if isinstance(value, pd.DataFrame) and "date" in value:
+            return value[~(pd.to_datetime(value["date"], errors="coerce") > origin)]
+    if isinstance(value, Mapping):
+        known = {key: _cut(name, entry, origin, events) for key, entry in value.items()}
+        for key, entry in list(known.items()):
+            dates = entry if events and isinstance(entry, list) else [entry]
+            if not dates or (entry is None and value[key] is not None):
+                del known[key]
+            elif name == "policies" and len(dates) == 1:  # it has begun, and not yet ended
+                known[key] = dates[0]
+        return known
+    if isinstance(value, list | tuple | pd.Index):
+        kept = [date for date in value if not _is_later(name, date, origin, events)]
+        return kept if events or len(kept) < len(value) else value
+    return None if _is_later(name, value, origin, events) else value
+
+
+def _is_later(name: str, value: Any, origin: Any, events: bool) -> bool:
+    if not isinstance(origin, pd.Timestamp):
+        return events and isinstance(value, int | float) and value > origin
+    is_text = isinstance(value, str) and (events or bool(_ISO_DATE.fullmatch(value)))
+    is_date = is_text or isinstance(value, datetime.date)
+    later = is_date and pd.to_datetime(value, errors="coerce") > origin
+    if later and not events:
+        warn(f"{name} loses its dates after each origin, unless its factory lists it in foreseen.")
+    return later
