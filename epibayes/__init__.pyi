@@ -1,3 +1,4 @@
+from . import authoring as authoring
 from . import models as models
 from .data.examples import example as example
 from .data.reading import read_counts as read_counts

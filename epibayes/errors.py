@@ -83,3 +83,10 @@ def check_whole(name: str, value: Any, lower: float = 1, upper: float = math.inf
 def check_seed(seed: Any) -> int:
     """Return the seed that was given, or else a new one with which the run can be repeated."""
     return secrets.randbits(31) if seed is None else check_whole("seed", seed, 0)
+
+
+def renamed(name: str, value: Any, old_name: str, old_value: Any) -> Any:
+    """Return an argument that was given under its name, or under the name that it once had."""
+    if value is not None and old_value is not None:
+        raise OptionError(f"{old_name} is another name for {name}: give one of them.")
+    return old_value if value is None else value

@@ -8,10 +8,15 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import platformdirs
 
 from epibayes.errors import OptionError
+from epibayes.text import csv_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 StrPath = str | os.PathLike[str]
 
@@ -37,6 +42,21 @@ def write_text(path: StrPath, text: str) -> Path:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
     return Path(path).expanduser()
+
+
+def check_folder(folder: StrPath) -> Path:
+    """Refuse, before any long work, a folder that results could not be written to."""
+    path = Path(folder).expanduser()
+    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if not is_writable(nearest):
+        raise OptionError(f"Cannot write results to {path}: {nearest} is not a writable folder.")
+    return path
+
+
+def write_table(path: StrPath, table: "pd.DataFrame") -> Path:
+    """Write a frame, with its index if that has a name, as CSV."""
+    named = any(name is not None for name in table.index.names)
+    return write_text(path, csv_text(table, index=named, float_format="%.8g"))
 
 
 def checksum(path: Path) -> str | None:

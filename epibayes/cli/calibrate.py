@@ -41,8 +41,8 @@ def command(
     With --seed, a run that was stopped continues.
     """
     from epibayes.data.reading import read_counts
+    from epibayes.files import check_folder
     from epibayes.workflows.calibration import calibrate
-    from epibayes.workflows.outputs import check_folder, write_table
     from epibayes.workflows.studies.files import load_study
 
     if data is None:
@@ -56,8 +56,7 @@ def command(
         raise click.UsageError("Give the seed as --seed.")
     folder = check_folder(out)
     running.update({name: settings.pop(name) for name in ("seed", "sampler") if name in settings})
-    running["folder"] = folder / "replicates" if "seed" in running else None
-    result = calibrate(model, counts, settings=settings, **running, **options)
-    write_table(folder / "ranks.csv", result.ranks)
+    running["out"] = folder / "replicates" if "seed" in running else None
+    result = calibrate(model, counts, options=options, fit_options=settings, **running)
     say(result)
-    show(result.report(folder / "report.html"))
+    show(result.save(folder))

@@ -41,12 +41,12 @@ def command(
 
     say_notes(counts := read_counts(data, **reading))
 
+    from epibayes.files import check_folder
     from epibayes.models.registry import factory_named
     from epibayes.workflows.comparison import compare_samplers
-    from epibayes.workflows.outputs import check_folder
 
     folder = check_folder(out)
     comparison = compare_samplers(factory_named(model)(counts, **options), **settings)
-    report = comparison.write(folder, forecast=forecast)
+    report = comparison.save(folder, forecast=forecast)
     say(comparison)
     show(report)

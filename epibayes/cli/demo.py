@@ -19,10 +19,10 @@ def command(settings: dict[str, Any], out: str) -> None:
     say("The first run also compiles the model.")
 
     import epibayes as eb
-    from epibayes.workflows.outputs import check_folder
+    from epibayes.files import check_folder
 
     folder, admissions = check_folder(out), eb.example("nyc_admissions")
     comparison = eb.compare_samplers(eb.models.sirh(admissions[:15]), **{"seed": 1, **settings})
-    report = comparison.write(folder, forecast=30, later=admissions)
+    report = comparison.save(folder, forecast=30, later=admissions)
     say(f"\n{comparison}\n\n{comparison.fits['nuts']}\n\nOpen the report in a browser:")
     show(report.absolute())

@@ -25,7 +25,9 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @fit_options
 @forecast_option
 @click.option(
-    "--by", metavar="COLUMN", help="Fit each region that COLUMN names, and write an index."
+    "--by",
+    metavar="COLUMN",
+    help="Fit each region that COLUMN names; with renewal and --set by=region, all together.",
 )
 @out_option("results")
 @reading_options
@@ -51,18 +53,20 @@ def command(
 
     counts = read_counts(data, **reading) if by is None else read_regions(data, by=by, **reading)
 
+    from epibayes.files import check_folder
     from epibayes.fitting import fit
-    from epibayes.models.registry import factory_named
-    from epibayes.workflows.outputs import check_folder, write_outputs
+    from epibayes.models.registry import factory_named, traits_of
+    from epibayes.workflows.outputs import write_outputs
     from epibayes.workflows.regions.fits import fit_regions
 
     build, folder = factory_named(model), check_folder(out)
-    if by is not None:
+    if by is not None and not traits_of(build).asked_to_pool(options):
         running.update(seed=settings.pop("seed", None), forecast=forecast, out=folder)
         say(fit_regions(model, counts, options=options, fit_options=settings, **running))
         show(folder / "index.html")
         return
-    say_notes(counts)
+    if not isinstance(counts, dict):
+        say_notes(counts)
     result = fit(build(counts, **options), **settings)
     report = write_outputs(result, folder, forecast=forecast)
     say(result)

@@ -64,7 +64,7 @@ def command(
 
     The reference date, horizon 0, is one interval after the last count.
     """
-    from epibayes.workflows.outputs import check_folder
+    from epibayes.files import check_folder
 
     for path in map(Path, filter(None, (out, report))):
         if path.expanduser().is_dir():
@@ -75,21 +75,20 @@ def command(
 
     from epibayes.data.counts import label
     from epibayes.data.notes import counted
-    from epibayes.workflows.forecasts import hub
-    from epibayes.workflows.forecasts import quantiles as forecasting
-    from epibayes.workflows.forecasts.origins import read_named
+    from epibayes.workflows.forecasts import hub, quantiles
+    from epibayes.workflows.forecasts.rounds import read_named
 
     regions = read_named(data, by, reading)
     if by is None:
         say_notes(*regions.values())
     seed = settings.pop("seed", None)
-    table = forecasting.forecast_quantiles(regions, seed=seed, fit_options=settings, **more)
+    table = quantiles.forecast_quantiles(regions, seed=seed, fit_options=settings, **more)
     if out is None:
         click.echo(hub.hub_text(table, target), nl=False)
     else:
         show(hub.write_hub_file(table, out, target=target))
     if report is not None:
-        say(forecasting.write_report(table, regions, report))
+        say(quantiles.write_report(table, regions, report))
     verdicts = table.attrs["verdicts"].values()
     say(
         f"Forecast {counted(table['location'].nunique(), 'location')} with the reference date "

@@ -9,17 +9,12 @@ import xarray as xr
 from scipy import stats
 
 from epibayes import compat
-from epibayes.fitting.verdict import Finding
 from epibayes.models.blueprint import Stream
 from epibayes.report.page import number_text
+from epibayes.report.verdict import Finding
 
 # A mode with less of the mass than this changes no interval that we report.
 NEGLIGIBLE_SHARE = 0.01
-
-
-def _graded(check: str, about: str, text: str, remedy: str, caution: Any, fail: Any) -> Finding:
-    level = "fail" if fail else "caution" if caution else "ok"
-    return Finding(check, level, about, text, "" if level == "ok" else remedy)
 
 
 def convergence(
@@ -51,7 +46,7 @@ def convergence(
             f"The chains {said}: the largest R-hat is {min(worst, 99):.3f}, for {name} "
             "(1.01 is the limit)."
         )
-        yield _graded("r_hat", "sampler", text, longer, worst > 1.01, worst > 1.05)
+        yield Finding.graded("r_hat", "sampler", text, longer, worst > 1.01, worst > 1.05)
     sizes = moving[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     name, least = sizes.idxmin(), sizes.min()
     part = "tail" if moving.loc[name, "ess_tail"] == least else "bulk"
@@ -59,7 +54,7 @@ def convergence(
         f"The smallest effective sample size ({part} ESS) is {least:,.0f}, for {name} "
         "(400 is enough)."
     )
-    yield _graded("ess", "sampler", text, longer, least < 400, least < 100)
+    yield Finding.graded("ess", "sampler", text, longer, least < 400, least < 100)
 
 
 def sampler_health(statistics: xr.Dataset, settings: Mapping[str, Any]) -> Iterator[Finding]:
@@ -72,14 +67,14 @@ def sampler_health(statistics: xr.Dataset, settings: Mapping[str, Any]) -> Itera
             f"Part of the posterior may be missed. Fit again with target_accept={higher:.4g}, "
             "or with narrower priors."
         )
-        yield _graded(
+        yield Finding.graded(
             "divergences", "sampler", text, remedy, count >= 0.0005 * total, count >= 0.01 * total
         )
     if "energy" in statistics:
         least = compat.energy_fraction(statistics["energy"].values).min()
         text = f"The energy diagnostic (BFMI) is {least:.2f} in the worst chain (0.3 is enough)."
         remedy = "The tails are explored slowly. Use narrower priors, above all on scales."
-        yield _graded("energy", "sampler", text, remedy, least < 0.3, False)
+        yield Finding.graded("energy", "sampler", text, remedy, least < 0.3)
     if "accepted" in statistics:
         rate = float(statistics["accepted"].mean())
         text = f"{100 * rate:.3g}% of the proposals were accepted."
@@ -91,7 +86,9 @@ def sampler_health(statistics: xr.Dataset, settings: Mapping[str, Any]) -> Itera
                 else "Tune for longer."
             )
         )
-        yield _graded("acceptance", "sampler", text, remedy, not 0.02 <= rate <= 0.9, rate < 0.001)
+        yield Finding.graded(
+            "acceptance", "sampler", text, remedy, not 0.02 <= rate <= 0.9, rate < 0.001
+        )
 
 
 def _place(mode: Mapping[str, Any], other: Mapping[str, Any]) -> str:
@@ -136,7 +133,7 @@ def modes(found: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
             "does not weight its chains by the modes' mass."
         )
         remedy = "Fit each mode apart, with priors that exclude the other, and report both."
-        yield _graded(
+        yield Finding.graded(
             "modes", "sampler", text, remedy, True, abs(mode["share"] - mode["draws"]) > 0.1
         )
 
@@ -160,7 +157,7 @@ def coverage(streams: Sequence[Stream], predictions: xr.Dataset) -> Iterator[Fin
             "none."
         )
         share = inside / len(seen) if beyond_chance else 1
-        yield _graded("coverage", "model", text, remedy, share < 0.8, share < 0.5)
+        yield Finding.graded("coverage", "model", text, remedy, share < 0.8, share < 0.5)
 
 
 def prior_conflicts(found: Mapping[str, Sequence[float]]) -> Iterator[Finding]:

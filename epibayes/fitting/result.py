@@ -18,14 +18,15 @@ from epibayes.fit_settings import SETTINGS, check_settings, settings_for
 from epibayes.fitting import checks, prior, running, saving
 from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
-from epibayes.fitting.verdict import Finding, Verdict
 from epibayes.models.blueprint import Blueprint, blueprint_of
 from epibayes.models.components.projection import Future, project
 from epibayes.models.registry import factory_named
-from epibayes.report.page import Section
+from epibayes.report.page import Section, Table
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 
 
-class Fit:
+class Fit(Result):
     """A model with its posterior. `fit` and `load` make one.
 
     Attributes
@@ -306,8 +307,14 @@ class Fit:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
 
-    def __repr__(self) -> str:
-        return text.plain_text(self)
+    def _lines(self) -> list[object]:
+        table = (
+            text.parameter_table(self).drop(columns="meaning", errors="ignore").rename_axis(None)
+        )
+        rows, problems = [table.to_string()] * bool(len(table)), tuple(self.diagnose().problems)
+        return [". ".join(text.describe(self)), *rows, *text.headlines(self), Verdict(problems)]
 
-    def _repr_html_(self) -> str:
-        return text.notebook_html(self)
+    def _cell(self) -> list[Any]:
+        table = text.parameter_table(self)
+        parts = [". ".join(text.describe(self)), self.diagnose().callout(), text.headlines(self)]
+        return [*parts, Table(table)] if len(table) else parts

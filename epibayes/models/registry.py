@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 
 from epibayes import models
-from epibayes.errors import OptionError, check_choice
+from epibayes.errors import OptionError, check_choice, unknown
 from epibayes.models.priors import as_prior
 from epibayes.models.traits import Traits
 
@@ -132,11 +132,12 @@ def traits_of(build: Factory | None) -> Traits:
     return getattr(build, "traits", Traits())
 
 
-def check_trait(build: Factory, trait: str, purpose: str) -> None:
-    """Refuse a factory that lacks a trait, and name those that have it."""
-    if not getattr(traits_of(build), trait):
+def check_trait(build: Factory, trait: str, purpose: str) -> Any:
+    """Return a factory's trait or, if it lacks it, name those that have it."""
+    if not (value := getattr(traits_of(build), trait)):
         able = [name for name in dir(models) if getattr(traits_of(factory_named(name)), trait)]
-        check_choice(f"model for {purpose}", build.__name__, able)
+        raise unknown(f"model for {purpose}", build.__name__, able)
+    return value
 
 
 def check_options(build: Factory, options: Mapping[str, Any]) -> None:

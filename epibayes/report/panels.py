@@ -57,11 +57,15 @@ def _pyplot() -> Any:
     return plt
 
 
+def released(figure: Figure) -> Figure:
+    """Take a figure from pyplot, which would otherwise keep it and show it."""
+    _pyplot().close(figure)
+    return figure
+
+
 def show_once(figure: Figure) -> Figure:
     """Keep a notebook from drawing a figure twice: as the cell's value, and when the cell ends."""
-    if "inline" in matplotlib.get_backend():
-        _pyplot().close(figure)
-    return figure
+    return released(figure) if "inline" in matplotlib.get_backend() else figure
 
 
 def _tick_text(value: float, _: Any) -> str:

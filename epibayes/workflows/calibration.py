@@ -5,18 +5,16 @@ sampler are all right, the rank of the true value among the posterior draws is u
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import stats
 
 from epibayes import compat
-from epibayes.errors import DataError, OptionError, SamplingError, check_whole, quietly
+from epibayes.errors import DataError, OptionError, SamplingError, check_whole, quietly, renamed
 from epibayes.files import StrPath
 from epibayes.fit_settings import check_settings
 from epibayes.fitting.prior import prior_draws
@@ -24,10 +22,13 @@ from epibayes.fitting.sampling import method_of, sample
 from epibayes.fitting.summary import entries
 from epibayes.models.components.draws import labelled
 from epibayes.models.components.replicates import check_can_replicate, replicated
-from epibayes.models.registry import factory_named
+from epibayes.models.registry import Factory, factory_named
 from epibayes.report import calibration_figures, panels
-from epibayes.report.page import Callout, Section, Table, fragment, write_page
+from epibayes.report.page import Section, Table
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 from epibayes.samplers.starts import MOST_PARAMETERS_TO_SEARCH
+from epibayes.workflows.tasks.fits import Recipe
 from epibayes.workflows.tasks.running import run_tasks
 
 RANKED_DRAWS = 99
@@ -35,7 +36,7 @@ _BINS, _LEVEL, _MOST_REDRAWS = 10, 0.01, 100
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Result):
     """The ranks of a calibration run.
 
     Attributes
@@ -48,6 +49,7 @@ class Calibration:
         Why each replicate that has no ranks failed.
     """
 
+    _TITLE, _SUMMARY_FILE = "Simulation-based calibration", "calibration.csv"
     ranks: pd.DataFrame
     poorly_mixed: int
     failures: dict[int, str]
@@ -77,23 +79,23 @@ class Calibration:
         """Whether the ranks pass as uniform at the 1% level, and every replicate ran."""
         return self.p_value >= _LEVEL and not self.failures
 
-    def _callout(self) -> Callout:
-        worst = self.table[["p_shift", "p_shape"]].min(axis=1).idxmin()
-        said = (
-            "are consistent with uniform"
-            if self.p_value >= _LEVEL
-            else f"of {worst} are not uniform"
+    def diagnose(self) -> Verdict:
+        """Say whether the ranks are uniform, and whether every fit ran and mixed."""
+        worst, biased = (
+            self.table[["p_shift", "p_shape"]].min(axis=1).idxmin(),
+            self.p_value < _LEVEL,
         )
-        items = []
-        if self.poorly_mixed:
-            remedy = "Run longer, or look at what the priors allow."
-            items.append((f"{self.poorly_mixed} of the fits mixed poorly.", remedy))
-        if self.failures:
-            items.append(
-                (f"{len(self.failures)} replicates failed.", next(iter(self.failures.values())))
-            )
+        said = f"of {worst} are not uniform" if biased else "are consistent with uniform"
         headline = f"In {len(self.ranks)} replicates the ranks {said} (p = {self.p_value:.2g})."
-        return Callout("ok" if self.ok else "fail", headline, items)
+        found = [Finding("ranks", "fail", "sampler", headline)] if biased else []
+        if self.poorly_mixed:
+            text = f"{self.poorly_mixed} of the fits mixed poorly."
+            remedy = "Run longer, or look at what the priors allow."
+            found.append(Finding("mixing", "caution", "sampler", text, remedy))
+        for why in list(self.failures.values())[:1]:
+            text = f"{len(self.failures)} replicates failed."
+            found.append(Finding("failures", "fail", "sampler", text, why))
+        return Verdict.of(found, headline)
 
     def _pictures(self) -> list[Any]:
         worst_first = self.table[["p_shift", "p_shape"]].min(axis=1).nsmallest(12).index
@@ -104,27 +106,21 @@ class Calibration:
         """Draw a histogram of ranks for each parameter, or for the 12 least uniform."""
         return panels.grid([picture.content for picture in self._pictures()], columns=3)
 
-    def report(self, path: StrPath = "report.html") -> Path:
-        """Write the result, the rank plots and the tests as one HTML file; return its path."""
+    def _sections(self) -> list[Section]:
         reading = "A slope means a biased posterior, a U one too narrow, and a hump one too wide."
-        sections = [
-            Section("Verdict", [self._callout()]),
-            Section("Ranks", [reading, *self._pictures(), Table(self.table)]),
-        ]
-        return write_page(path, "Simulation-based calibration", sections)
+        ranks = Section("Ranks", [reading, *self._pictures(), Table(self.table)])
+        return [Section("Verdict", [self.diagnose().callout()]), ranks]
 
-    def __repr__(self) -> str:
-        callout = self._callout()
-        return "\n".join([callout.headline, *(" ".join(item) for item in callout.items)])
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        return {"ranks.csv": self.ranks}
 
-    def _repr_html_(self) -> str:
-        return fragment([self._callout(), Table(self.table)])
+    def _lines(self) -> list[object]:
+        callout = self.diagnose().callout()
+        return [callout.headline, *(" ".join(item) for item in callout.items)]
 
 
-def _replicate(
-    factory: Any, counts: Any, options: Any, sampler: str, settings: Any, seed: list[int]
-) -> dict[str, Any]:
-    rng, build = np.random.default_rng(seed), functools.partial(factory_named(factory), **options)
+def _replicate(recipe: Recipe, counts: Any, sampler: str, seed: list[int]) -> dict[str, Any]:
+    rng, build = np.random.default_rng(seed), functools.partial(recipe.build, **recipe.options)
     with quietly():
         template = build(counts)
         prior: Any = prior_draws(template, rng, _MOST_REDRAWS)
@@ -138,7 +134,7 @@ def _replicate(
                 refusal = error
         else:
             raise DataError(f"The priors seldom give counts that can be fitted: {refusal}")
-    draws = labelled(model, sample(model, sampler, settings, rng, 1, False).draws)
+    draws = labelled(model, sample(model, sampler, dict(recipe.settings), rng, 1, False).draws)
     if any(draws[name].shape[2:] != truth[name].shape[2:] for name in truth):
         raise OptionError("The model's parameters change in number with the counts.")
     drawn, true = entries(draws, list(truth)), entries(truth, list(truth))
@@ -151,46 +147,52 @@ def _replicate(
 
 
 def calibrate(
-    factory: str | Callable[..., pm.Model],
-    counts: Any,
+    factory: str | Factory | None = None,
+    counts: Any = None,
     *,
+    model: str | Factory | None = None,
     replicates: int = 200,
     sampler: str = "nuts",
-    seed: int | None = None,
-    settings: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    out: StrPath | None = None,
     executor: Any = None,
     workers: int | None = None,
-    folder: StrPath | None = None,
+    seed: int | None = None,
     progress: bool = True,
-    **options: Any,
+    settings: Mapping[str, Any] | None = None,
+    folder: StrPath | None = None,
+    **more_options: Any,
 ) -> Calibration:
     """Check a model and a sampler by simulation-based calibration.
 
     Parameters
     ----------
-    factory : str or callable
+    model, factory : str or callable
         A factory or its name, or any function from counts to a model with one observed variable.
     counts : pandas.Series or sequence
         A template: it gives the dates and the blanks, and sets any prior that follows the counts.
     replicates : int
         Data sets to simulate and fit.
     sampler : {"nuts", "metropolis", "paper"}
-    seed : int, optional
-    settings : mapping, optional
+    options, **more_options : optional
+        For the factory, such as ``population`` and ``priors``.
+    fit_options, settings : mapping, optional
         For each fit, as `fit` takes them. By default 2 chains of 500 draws, and 16 searches for
         a model of up to 12 numbers.
-    executor, workers, folder : optional
-        Where replicates run, and where finished ones are kept; see docs/clusters.md.
-    progress : bool
-    **options
-        For the factory, such as ``population`` and ``priors``.
+    out, folder : path, optional
+        Finished replicates are kept here, so that the same call with a seed resumes.
+    executor, workers, seed, progress
+        As for `fit_regions`.
 
     Returns
     -------
     Calibration
-        With ``ok``, ``p_value``, ``table``, ``ranks``, ``plot()`` and ``report()``.
     """
-    template = factory_named(factory)(counts, **options)
+    build = factory_named(renamed("model", model, "factory", factory))
+    settings = renamed("fit_options", fit_options, "settings", settings)
+    options, out = {**(options or {}), **more_options}, renamed("out", out, "folder", folder)
+    template = build(counts, **options)
     check_can_replicate(template)
     method_of(template, sampler)
     if (prior := prior_draws(template, np.random.default_rng(0), 2)) is None:
@@ -200,25 +202,10 @@ def calibrate(
     if chosen["chains"] * chosen["draws"] < RANKED_DRAWS:
         raise OptionError(f"Each fit must keep at least {RANKED_DRAWS} draws.")
     root = int(np.random.default_rng(seed).integers(2**62))
-    shared = {
-        "factory": factory,
-        "counts": counts,
-        "options": options,
-        "sampler": sampler,
-        "settings": chosen,
-    }
-    tasks = {
-        i: {**shared, "seed": [root, i]} for i in range(check_whole("replicates", replicates, 20))
-    }
-    done = run_tasks(
-        _replicate,
-        tasks,
-        executor=executor,
-        workers=workers,
-        folder=folder,
-        description="Calibrating",
-        progress=progress,
-    )
+    shared = {"recipe": Recipe(build, options, chosen), "counts": counts, "sampler": sampler}
+    numbers = range(check_whole("replicates", replicates, 20))
+    tasks = {i: {**shared, "seed": [root, i]} for i in numbers}
+    done = run_tasks(_replicate, tasks, "Calibrating", executor, workers, out, progress)
     if not done.results:
         raise SamplingError(f"Every replicate failed. The first: {done.failures[0]}")
     ranks = pd.DataFrame.from_dict({i: r["ranks"] for i, r in done.results.items()}, orient="index")

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ import pymc as pm
 
 from epibayes import compat
 from epibayes.errors import EpibayesWarning, OptionError
-from epibayes.files import StrPath
+from epibayes.files import StrPath, check_folder
 from epibayes.fit_settings import SAMPLERS
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presentation.text import main_entries
@@ -22,7 +22,9 @@ from epibayes.fitting.sampling import method_of, sampling_of
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import PaperSampler, blueprint_of
 from epibayes.report import comparison_figures, panels
-from epibayes.report.page import Section, Table, fragment
+from epibayes.report.page import Section, Table
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 from epibayes.workflows.outputs import write_outputs
 
 # Chance exceeds this many Monte Carlo standard errors once in 16,000 comparisons.
@@ -30,7 +32,7 @@ _MOST_ERRORS = 4.0
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Result):
     """One model's fits, by the name of their sampler.
 
     Attributes
@@ -84,22 +86,31 @@ class Comparison:
 
     def sentences(self) -> list[str]:
         """Say in words how the samplers compare."""
-        return [*dict.fromkeys(self._sentences())]
+        return [finding.text for finding in self.diagnose().findings]
 
-    def _sentences(self) -> Iterator[str]:
+    def diagnose(self) -> Verdict:
+        """Say whether every sampler converged, and whether they agree."""
+        return Verdict.of(dict.fromkeys(self._findings()))
+
+    def _findings(self) -> Iterator[Finding]:
         for first, second, outcome, gap, where in self.agreement.itertuples(index=False):
-            if outcome == "agree":
-                yield f"{first} and {second} agree within Monte Carlo error."
-            elif outcome == "differ":
-                yield f"{first} and {second} differ by {gap:.1f} Monte Carlo errors ({where})."
-            elif outcome == "different modes":
-                yield f"{first} and {second} sit in different modes."
+            said = {
+                "agree": "agree within Monte Carlo error",
+                "differ": f"differ by {gap:.1f} Monte Carlo errors ({where})",
+                "different modes": "sit in different modes",
+            }
+            if outcome in said:
+                text, level = (
+                    f"{first} and {second} {said[outcome]}.",
+                    "ok" if outcome == "agree" else "fail",
+                )
+                yield Finding("agreement", level, "sampler", text)
         for name, each in self.fits.items():
-            failed = [
-                f for f in each.diagnose().problems if (f.level, f.about) == ("fail", "sampler")
-            ]
-            if failed:
-                yield f"Do not trust {name} here. {' '.join(finding.text for finding in failed)}"
+            problems = each.diagnose().problems
+            if failed := [f.text for f in problems if (f.level, f.about) == ("fail", "sampler")]:
+                yield Finding(
+                    "converged", "fail", "sampler", f"Do not trust {name} here. {' '.join(failed)}"
+                )
 
     def _pictures(self, most: int) -> list[Any]:
         draws = {name: main_entries(each) for name, each in self.fits.items()}
@@ -109,7 +120,7 @@ class Comparison:
         """Draw densities, traces and autocorrelations: a row for each of `most` parameters."""
         return panels.grid([picture.content for picture in self._pictures(most)], columns=3)
 
-    def _parts(self) -> list[Any]:
+    def _cell(self) -> list[Any]:
         names = {
             "ess": "least bulk ESS",
             "ess_per_second": "ESS a second",
@@ -124,28 +135,25 @@ class Comparison:
     def section(self) -> Section:
         """Return the comparison as a part of a report."""
         pictures = self._pictures(6)
-        return Section(
-            "The samplers compared",
-            [*self._parts(), *pictures[0::3], *pictures[1::3], *pictures[2::3]],
-        )
+        by_kind = [*pictures[0::3], *pictures[1::3], *pictures[2::3]]
+        return Section("The samplers compared", [*self._cell(), *by_kind])
 
-    def report(self, path: StrPath = "report.html", **options: Any) -> Path:
+    def report(self, path: StrPath = "report.html", *, sections: Any = (), **options: Any) -> Path:
         """Write the first sampler's report, with the comparison in it; see `Fit.report`."""
-        return next(iter(self.fits.values())).report(path, sections=[self.section()], **options)
+        first = next(iter(self.fits.values()))
+        return first.report(path, sections=[self.section(), *sections], **options)
+
+    def save(self, path: StrPath, **options: Any) -> Path:
+        """Write the first sampler's outputs and comparison.csv, and return the report's path."""
+        first, sections = next(iter(self.fits.values())), [self.section()]
+        return write_outputs(first, path, sections=sections, comparison=self.table, **options)
 
     def write(self, folder: StrPath, **options: Any) -> Path:
-        """Write the first sampler's outputs and comparison.csv, and return the report's path."""
-        first = next(iter(self.fits.values()))
-        return write_outputs(
-            first, folder, sections=[self.section()], comparison=self.table, **options
-        )
+        """Do as `save` does."""
+        return self.save(folder, **options)
 
-    def __repr__(self) -> str:
-        table = self.table.to_string(float_format=lambda value: f"{value:.4g}")
-        return "\n".join([table, *self.sentences()])
-
-    def _repr_html_(self) -> str:
-        return fragment(self._parts())
+    def _lines(self) -> list[object]:
+        return [self.table.to_string(float_format=lambda value: f"{value:.4g}"), *self.sentences()]
 
 
 def _main_mode(result: Fit) -> int:
@@ -166,7 +174,11 @@ def compare_samplers(
     model: pm.Model,
     samplers: Sequence[str] | None = None,
     *,
+    fit_options: Mapping[str, Any] | None = None,
+    out: StrPath | None = None,
+    workers: int | None = None,
     seed: int | None = None,
+    progress: bool = True,
     **settings: Any,
 ) -> Comparison:
     """Fit one model with several samplers, and compare their speed and their posteriors.
@@ -176,16 +188,19 @@ def compare_samplers(
     model : pymc.Model
     samplers : list of str, optional
         By default "nuts", "metropolis" and, if the model's paper has proposals of its own, "paper".
-    seed : int, optional
-    **settings
+    fit_options, **settings : optional
         For every sampler, as `fit` takes them.
+    out : path, optional
+        A folder to save the result in.
+    workers, seed, progress
+        As for `fit`, where `workers` is ``cores``. The samplers are timed, so they run in turn.
 
     Returns
     -------
     Comparison
-        With ``table``, ``agreement``, ``agree``, ``fits``, ``plot()`` and ``report()``.
     """
-    blueprint = blueprint_of(model)
+    settings = {"cores": workers, "progress": progress, **(fit_options or {}), **settings}
+    blueprint, folder = blueprint_of(model), None if out is None else check_folder(out)
     if blueprint is not None and blueprint.process is not None:
         raise OptionError("A stochastic model has one sampler. Compare them on its ODE skeleton.")
     if "sampler" in settings:
@@ -202,4 +217,7 @@ def compare_samplers(
         for name in dict.fromkeys(samplers):
             fits[name] = fit(model, name, seed=seed, **settings)
             seed = fits[name].seed  # one seed gives one list of modes, which can then be compared
-    return Comparison(fits)
+    comparison = Comparison(fits)
+    if folder is not None:
+        comparison.save(folder)
+    return comparison

@@ -5,27 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from epibayes.errors import OptionError, warn
-from epibayes.files import StrPath, is_writable, write_text
+from epibayes.errors import warn
+from epibayes.files import StrPath, write_table
 from epibayes.fitting import Fit
 from epibayes.fitting.presentation.text import forecast_table
 from epibayes.report.page import Section
-from epibayes.text import csv_text
-
-
-def check_folder(folder: StrPath) -> Path:
-    """Refuse, before any long work, a folder that results could not be written to."""
-    path = Path(folder).expanduser()
-    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
-    if not is_writable(nearest):
-        raise OptionError(f"Cannot write results to {path}: {nearest} is not a writable folder.")
-    return path
-
-
-def write_table(path: StrPath, table: pd.DataFrame) -> Path:
-    """Write a frame, with its index if that has a name, as CSV."""
-    named = any(name is not None for name in table.index.names)
-    return write_text(path, csv_text(table, index=named, float_format="%.8g"))
 
 
 def write_outputs(

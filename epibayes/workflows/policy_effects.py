@@ -14,12 +14,13 @@ from epibayes.models.components.policy_changes import (
     effects_as_text,
 )
 from epibayes.report.effect_figures import effects_figure
-from epibayes.report.page import Table, fragment
-from epibayes.text import terminal_text
+from epibayes.report.page import Table
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PolicyEffects:
+class PolicyEffects(Result):
     """The change in R after each policy.
 
     Attributes
@@ -28,20 +29,35 @@ class PolicyEffects:
         A row for each ``region`` and ``date`` on which ``policies`` began: the ``days`` averaged
         after it; the ``mean`` and the quantiles ``q5`` to ``q95`` of the change in R, in percent;
         and whether the counts have ``informed`` all those days.
+    verdicts : dict
+        The `Verdict` on each fit.
     """
 
+    _TITLE, _SUMMARY_FILE = "The change in R after each policy", "policy_effects.csv"
     table: pd.DataFrame
+    verdicts: dict[str, Verdict]
+
+    def summary(self) -> pd.DataFrame:
+        """Return `table`, with the policies of a date as one text."""
+        return self.table.assign(policies=self.table["policies"].map(" and ".join))
+
+    def diagnose(self) -> Verdict:
+        """Gather the fits' problems, and doubt the changes that the counts have not informed."""
+        late = int((~self.table["informed"]).sum())
+        text = f"{late} of {len(self.table)} changes rest mostly on the prior."
+        informed = Finding.graded("informed", "model", text, "Wait for later counts.", late)
+        return Verdict.gathered(self.verdicts, more=[informed])
 
     def plot(self, by: str = REGION) -> Any:
         """Return a figure with a panel for each "region" or "policy"; whiskers are 5% and 95%."""
         check_choice("grouping", by, (REGION, "policy"))
         return effects_figure(self.table, by, shown=True)
 
-    def __repr__(self) -> str:
-        return terminal_text(effects_as_text(self.table).to_string(index=False, max_colwidth=45))
+    def _lines(self) -> list[object]:
+        return [effects_as_text(self.table).to_string(index=False, max_colwidth=45)]
 
-    def _repr_html_(self) -> str:
-        return fragment([Table(effects_as_text(self.table))])
+    def _cell(self) -> list[Any]:
+        return [Table(effects_as_text(self.table))]
 
 
 def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> PolicyEffects:
@@ -69,4 +85,5 @@ def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> Polic
         tables += changes_by_region(blueprint, posterior, policies, key)
     if not tables:
         raise OptionError("No policy begins within the fitted dates. Give some with policies=.")
-    return PolicyEffects(pd.concat(tables, ignore_index=True))
+    verdicts = {str(key or "The fit"): fit.diagnose() for key, fit in named.items()}
+    return PolicyEffects(pd.concat(tables, ignore_index=True), verdicts)

@@ -1,7 +1,6 @@
 """Orme's rolling scheme: the SIRH model fitted again every few days, as the counts arrive."""
 
 import functools
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,21 +8,21 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes import models
 from epibayes.data.counts import Counts, as_counts, label
-from epibayes.errors import DataError, check_number, check_whole
-from epibayes.files import StrPath
+from epibayes.errors import DataError, check_number, check_seed, check_whole, renamed
+from epibayes.files import StrPath, check_folder, write_table
 from epibayes.fitting import Fit, fit, load
-from epibayes.models._sirh.rolling import next_window
+from epibayes.models.registry import Factory, check_trait, factory_named
 from epibayes.report import panels, rolling_figures
-from epibayes.report.page import Callout, Picture, Section, Table, fragment, number_text, write_page
-from epibayes.workflows.outputs import check_folder, write_table
+from epibayes.report.page import Picture, Section, Table, number_text
+from epibayes.report.result import Result
+from epibayes.report.verdict import Verdict
 
 _DAYS_AHEAD = 30
 
 
 @dataclass(frozen=True, repr=False)
-class Rolling:
+class Rolling(Result):
     """The fits of a rolling run.
 
     Attributes
@@ -35,6 +34,7 @@ class Rolling:
     notes : list of str
     """
 
+    _SUMMARY_FILE = "intervals.csv"
     fits: dict[int, Fit]
     counts: Counts
     notes: list[str]
@@ -66,48 +66,53 @@ class Rolling:
         """Draw the successive projections against what happened, then intervals by day."""
         return panels.grid([picture.content for picture in self._pictures()[:most]])
 
-    def _callout(self) -> Callout:
+    def diagnose(self) -> Verdict:
+        """Gather every update's problems under the headline of the worst."""
         verdicts = {day: each.diagnose() for day, each in self.fits.items()}
-        items = [(f"Day {d}: {f.text}", f.remedy) for d, v in verdicts.items() for f in v.problems]
         worst = max(verdicts.values(), key=lambda v: (v.level == "fail", v.level == "caution"))
-        days = [str(d) for d, v in verdicts.items() if v.headline == worst.headline]
-        return Callout(worst.level, f"Day {', '.join(days)}. {worst.headline}", items)
+        days = ", ".join(str(d) for d, v in verdicts.items() if v.headline == worst.headline)
+        named = {f"Day {day}": verdict for day, verdict in verdicts.items()}
+        return Verdict.gathered(named, f"Day {days}. {worst.headline}")
 
-    def report(
-        self, path: StrPath = "report.html", *, title: str | None = None, sections: Any = ()
-    ) -> Path:
-        """Write the verdicts, the intervals and the figures as one HTML file; return its path."""
-        parts = [
-            Section("Verdict", [self._callout(), self.notes]),
+    def _headings(self) -> tuple[str, str]:
+        model = getattr(next(iter(self.fits.values())).blueprint, "title", "")
+        return (
+            f"Rolling {model} updates",
+            f"{self.counts.name}; day 0 is {label(self.counts.dates[0])}.",
+        )
+
+    def _sections(self) -> list[Section]:
+        legend = "Lines are medians; bands and bars hold 95%."
+        return [
+            Section("Verdict", [self.diagnose().callout(), self.notes]),
             Section("95% intervals by day", [Table(self.intervals())]),
-            Section(
-                "Successive projections",
-                ["Lines are medians; bands and bars hold 95%.", *self._pictures()],
-            ),
-            *sections,
+            Section("Successive projections", [legend, *self._pictures()]),
         ]
-        subtitle = f"{self.counts.name}; day 0 is {label(self.counts.dates[0])}."
-        return write_page(path, title or "Rolling SIRH updates", parts, subtitle)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.intervals().to_string(), self._callout().headline, *self.notes])
+    def _lines(self) -> list[object]:
+        return [self.intervals().to_string(), self.diagnose().headline, *self.notes]
 
-    def _repr_html_(self) -> str:
-        return fragment([self._callout(), Table(self.intervals()), self.notes])
+    def _cell(self) -> list[Any]:
+        return [self.diagnose().callout(), Table(self.intervals()), self.notes]
 
 
 def rolling(
     counts: Any,
+    model: str | Factory = "sirh",
     *,
     window: int = 15,
     step: int = 5,
     last_day: int | None = None,
     expanding: bool = False,
-    folder: StrPath | None = None,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    out: StrPath | None = None,
+    workers: int | None = None,
     seed: int | None = None,
-    settings: Mapping[str, Any] | None = None,
     progress: bool = True,
-    **options: Any,
+    settings: Mapping[str, Any] | None = None,
+    folder: StrPath | None = None,
+    **more_options: Any,
 ) -> Rolling:
     """Fit the SIRH model every few days, each time to the latest admissions.
 
@@ -117,35 +122,35 @@ def rolling(
     ----------
     counts : pandas.Series or sequence
         New admissions a day.
+    model : str or factory
+        One with the trait ``next_window``.
     window, step : int
         Days in each fit, and days from one fit to the next.
     last_day : int, optional
         No update is made after this many days of counts.
     expanding : bool
         Fit all days so far with the first priors, which uses each count once.
-    folder : path, optional
+    options, **more_options : optional
+        For the factory: ``population``, and perhaps ``noise`` and the first ``priors``.
+    fit_options, settings : mapping, optional
+        For `fit`, such as ``sampler`` or ``draws``.
+    out, folder : path, optional
         Each fit is saved here, with ``intervals.csv``. A later call opens those whose counts and
         options are unchanged, and fits only the rest.
-    seed : int, optional
-        By default, that of the run saved in `folder`, if there is one.
-    settings : mapping, optional
-        For `fit`, such as ``sampler`` or ``draws``.
-    progress : bool
-    **options
-        For `epibayes.models.sirh`: ``population``, and perhaps ``noise`` and the first ``priors``.
+    workers, seed, progress
+        As for `fit`, where `workers` is ``cores``. The seed defaults to that of a run in `out`.
 
     Returns
     -------
     Rolling
-        With ``table``, ``intervals()``, ``fits``, ``plot()`` and ``report()``.
     """
-    series = as_counts(counts)
-    series.require_daily("sirh")
+    build, series = factory_named(model), as_counts(counts)
+    next_window = check_trait(build, "next_window", "rolling updates")
+    series.require_daily(build.__name__)
+    options, out = {**(options or {}), **more_options}, renamed("out", out, "folder", folder)
     window, step = check_whole("window", window, 3), check_whole("step", step)
-    last = (
-        len(series)
-        if last_day is None
-        else min(len(series), check_whole("last_day", last_day, window))
+    last = min(
+        len(series), len(series) if last_day is None else check_whole("last_day", last_day, window)
     )
     if last < window:
         raise DataError(
@@ -153,7 +158,11 @@ def rolling(
         )
     population = options.get("population") or getattr(counts, "attrs", {}).get("population")
     options["population"] = population and check_number("population", population)
-    place, settings = folder and check_folder(folder), dict(settings or {})
+    settings = {
+        "cores": workers,
+        **(renamed("fit_options", fit_options, "settings", settings) or {}),
+    }
+    place = out and check_folder(out)
     seed, progress = settings.pop("seed", seed), settings.pop("progress", progress)
     seed = None if seed is None else check_whole("seed", seed, 0)
 
@@ -162,24 +171,22 @@ def rolling(
         seen = series.to_series().iloc[0 if expanding else day - window : day]
         previous = None if expanding else fits.get(day - step)
         try:
-            model = (
-                models.sirh(seen, **options)
-                if previous is None
-                else next_window(models.sirh, previous.posterior, seen, options)
-            )
+            if previous is None:
+                built = build(seen, **options)
+            else:
+                built = next_window(build, previous.posterior, seen, options)
         except DataError as error:
-            raise DataError(
-                f"In the window that ends on {label(seen.index[-1])}: {error}"
-            ) from None
+            end = label(seen.index[-1])
+            raise DataError(f"In the window that ends on {end}: {error}") from None
         path = Path(place, f"day-{day:04}.nc") if place else None
         saved = load(path) if path and path.exists() else None
         if seed is None:
-            seed = saved.seed if saved else secrets.randbits(31)
+            seed = saved.seed if saved else check_seed(None)
         own_seed = seed + day - window
-        if saved and saved.repeats(model, seed=own_seed, **settings):
+        if saved and saved.repeats(built, seed=own_seed, **settings):
             fits[day] = saved
             continue
-        fits[day] = fit(model, seed=own_seed, progress=progress, **settings)
+        fits[day] = fit(built, seed=own_seed, progress=progress, **settings)
         if path:
             fits[day].save(path)
 

@@ -12,6 +12,7 @@ from epibayes.fitting.presentation import drawings
 from epibayes.fitting.presentation.figures import ARVIZ_PLOTS, arviz_kinds, prior_pictures
 from epibayes.fitting.presentation.text import describe, headlines, main_entries, parameter_table
 from epibayes.fitting.prior import prior_predictive_pictures
+from epibayes.report import panels
 from epibayes.report.page import Picture, Section, Table, write_page
 
 
@@ -58,8 +59,6 @@ def write_report(
     more: Sequence[Section],
 ) -> Path:
     """Write the report; see `Fit.report`."""
-    import matplotlib.pyplot as plt
-
     verdict, blueprint, table = fit.diagnose(), fit.blueprint, parameter_table(fit)
     priors = prior_pictures(fit)
     if blueprint is not None and fit.prior is not None:
@@ -67,7 +66,7 @@ def write_report(
         priors += prior_predictive_pictures(fit.model, fit.prior, rng)[:4]
     diagnostics: list[Any] = []
     for kind in arviz_kinds(fit):
-        plt.close(drawn := drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
+        drawn = panels.released(drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
         diagnostics += [ARVIZ_PLOTS[kind], Picture(drawn, f"ArviZ's {kind} plot")]
     sections = [
         Section("Verdict", [verdict.callout(), verdict.passed]),

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import DATE, label
+from epibayes.data.counts import DATE, REGION, label
 from epibayes.fitting.summary import entries
-from epibayes.fitting.verdict import Verdict
-from epibayes.report.page import Table, fragment, number_text
-from epibayes.text import terminal_text
+from epibayes.report.page import number_text
 
 _METHODS = {
     "nuts": "NUTS",
@@ -90,23 +88,6 @@ def headlines(fit: Any) -> list[str]:
     return [line for part in reporters for line in part.headlines(fit.posterior)]
 
 
-def plain_text(fit: Any) -> str:
-    """Return the verdict, the main results and the parameters, for a terminal."""
-    table = parameter_table(fit).drop(columns="meaning", errors="ignore").rename_axis(None)
-    problems = Verdict(tuple(fit.diagnose().problems))
-    rows = [table.to_string()] if len(table) else []
-    return terminal_text(
-        "\n".join([". ".join(describe(fit)), *rows, *headlines(fit), str(problems)])
-    )
-
-
-def notebook_html(fit: Any) -> str:
-    """Return the verdict, the main results and the parameters."""
-    table = parameter_table(fit)
-    parts = [". ".join(describe(fit)), fit.diagnose().callout(), headlines(fit)]
-    return fragment([*parts, *([Table(table)] if len(table) else [])])
-
-
 def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
     """Return the mean and quantiles of draws, with a row for each date."""
     rows, levels = draws.values.reshape(-1, draws.shape[-1]), (2.5, 5, 25, 50, 75, 95, 97.5)
@@ -118,4 +99,8 @@ def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
 def forecast_table(fit: Any, ahead: xr.Dataset) -> pd.DataFrame:
     """Tabulate new counts by date, and by stream if there are several."""
     tables = {stream.name: quantile_table(ahead[stream.name]) for stream in fit.blueprint.streams}
+    if REGION in ahead.dims:  # the streams are numbered
+        tables = {
+            s.name: tables[s.name].assign(region=s.counts.name) for s in fit.blueprint.streams
+        }
     return pd.concat(tables, names=["stream"]) if len(tables) > 1 else tables.popitem()[1]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from epibayes.data.counts import Counts
+from epibayes.report.verdict import Finding
 
 # A model this far behind, in log units, has missed something that the yardstick has not.
 POOR_GAP = 5.0
@@ -28,6 +29,11 @@ class Benchmark(NamedTuple):
     def beats(self, log_likelihood: float) -> bool:
         """Whether a model with this log-likelihood is plainly the worse."""
         return log_likelihood < self.log_likelihood - POOR_GAP
+
+    def finding(self, log_likelihood: float) -> Finding:
+        """Return the comparison as one of a verdict's checks."""
+        text = self.compare(log_likelihood)
+        return Finding.graded("benchmark", "model", text, REMEDY, self.beats(log_likelihood))
 
     def compare(self, log_likelihood: float) -> str:
         """Say in a sentence how a model's log-likelihood stands against this one."""

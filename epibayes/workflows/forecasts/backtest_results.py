@@ -10,14 +10,13 @@ import pandas as pd
 
 from epibayes.data.counts import label
 from epibayes.data.notes import counted, quoted
-from epibayes.errors import check_choice
+from epibayes.errors import check_choice, renamed
 from epibayes.files import StrPath
-from epibayes.fitting.verdict import Verdict
 from epibayes.report import panels, score_figures
-from epibayes.report.page import Callout, Picture, Section, Table, fragment, write_page
-from epibayes.text import terminal_text
+from epibayes.report.page import Picture, Section, Table
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, mean_scores
-from epibayes.workflows.outputs import write_table
 
 _GROUPS = ("horizon", "location", "reference_date")
 _MOST_PANELS = 60
@@ -33,7 +32,7 @@ _HEADERS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Result):
     """The forecasts of a backtest and their scores.
 
     Attributes
@@ -160,8 +159,11 @@ class Backtest:
         pictures: list[Any] = self._pictures(kind, names or self._largest()[:6])
         return panels.grid([picture.content for picture in pictures])
 
-    def report(self, path: StrPath = "report.html") -> Path:
-        """Write one HTML file that needs no network, and return its path."""
+    def _headings(self) -> tuple[str, str]:
+        first, last = map(label, self.forecasts["reference_date"].agg(["min", "max"]))
+        return f"Backtest of {self.model}", f"Reference dates from {first} to {last}"
+
+    def _sections(self) -> list[Section]:
         troubled = [
             (label(origin), region, verdict.level, verdict.problems[0].text)
             for (origin, region), verdict in self.verdicts.items()
@@ -178,41 +180,38 @@ class Backtest:
         )
         bands = "Some origins' forecasts: medians, with 50% and 95% intervals."
         shown = self._largest()[:_MOST_PANELS]
-        sections = [
-            Section("Result", [self._callout(), _table(self.summary()), legend]),
+        return [
+            Section("Result", [*self._cell(), legend]),
             Section("By horizon", [*self._pictures("scores", ()), _table(self.summary("horizon"))]),
             Section("Calibration", self._pictures("calibration", ())),
             Section("Forecasts and counts", [bands, *self._pictures("forecasts", shown)]),
             Section("By region", [_table(self.summary("location").loc[self.model])]),
             Section("Fits with doubts", [Table(fits)] if troubled else []),
         ]
-        dates = self.forecasts["reference_date"]
-        subtitle = f"Reference dates from {label(dates.min())} to {label(dates.max())}"
-        return write_page(path, f"Backtest of {self.model}", sections, subtitle)
 
-    def save(self, folder: StrPath) -> Path:
+    def save(self, path: StrPath | None = None, *, folder: StrPath | None = None) -> Path:
         """Write forecasts.csv, scores.csv, summary.csv and report.html; return the last's path."""
-        write_table(Path(folder) / "forecasts.csv", self.forecasts)
-        write_table(Path(folder) / "scores.csv", self.scores)
-        write_table(Path(folder) / "summary.csv", self.summary())
-        return self.report(Path(folder) / "report.html")
+        return super().save(renamed("path", path, "folder", folder))
 
-    def _callout(self) -> Callout:
-        row, doubts = self.summary().loc[self.model], self.doubts()
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        return {"forecasts.csv": self.forecasts, "scores.csv": self.scores}
+
+    def diagnose(self) -> Verdict:
+        """Say whether its fits can be trusted, it beats the baseline and its intervals hold."""
+        row = self.summary().loc[self.model]
+        found = [Finding("fits", "caution", "sampler", text) for text in self.doubts()]
         if not row["relative_wis"] < 1:
-            doubts.append("It does not beat the baseline.")
+            found.append(Finding("skill", "caution", "model", "It does not beat the baseline."))
         if row["coverage_95"] < 0.85:
-            doubts.append("Its intervals are too narrow.")
-        return Callout("caution" if doubts else "ok", self._headline(), [(d, "") for d in doubts])
+            found.append(Finding("coverage", "caution", "model", "Its intervals are too narrow."))
+        return Verdict.of(found, self._headline())
 
-    def __repr__(self) -> str:
+    def _lines(self) -> list[object]:
         table = self.summary().rename(columns=_HEADERS).rename_axis(None)
-        return terminal_text(
-            f"{table.to_string(float_format='{:.2f}'.format, na_rep='')}\n{self._headline()}"
-        )
+        return [table.to_string(float_format="{:.2f}".format, na_rep=""), self._headline()]
 
-    def _repr_html_(self) -> str:
-        return fragment([self._callout(), _table(self.summary())])
+    def _cell(self) -> list[Any]:
+        return [self.diagnose().callout(), _table(self.summary())]
 
 
 def _table(summary: pd.DataFrame) -> Table:

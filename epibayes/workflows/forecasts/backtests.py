@@ -16,25 +16,23 @@ from epibayes.errors import (
     check_whole,
     warn,
 )
-from epibayes.files import StrPath
-from epibayes.models.registry import factory_named, traits_of
+from epibayes.files import StrPath, check_folder
+from epibayes.models.registry import Factory
 from epibayes.workflows.forecasts import hub, scoring
-from epibayes.workflows.forecasts import origins as past
-from epibayes.workflows.forecasts import quantiles as forecasting
 from epibayes.workflows.forecasts.backtest_results import Backtest
-from epibayes.workflows.forecasts.baseline import flat_draws
-from epibayes.workflows.forecasts.quantiles import POOLED, as_table, describe_draws
-from epibayes.workflows.outputs import check_folder
-from epibayes.workflows.tasks import fits as region_tasks
-from epibayes.workflows.tasks.fits import Model
+from epibayes.workflows.forecasts.forecasters import DEFAULT_MODEL, Flat, Forecaster, as_forecaster
+from epibayes.workflows.forecasts.origins import choose_origins
+from epibayes.workflows.forecasts.quantiles import as_table, describe_draws, forecast_task, tasks_at
+from epibayes.workflows.forecasts.rounds import is_source, read_named, read_rounds
+from epibayes.workflows.tasks.fits import gather
 from epibayes.workflows.tasks.running import run_tasks
 
-FLAT = "flat"
+FLAT = Flat().name
 
 
 def backtest(
     data: Any,
-    model: Model = POOLED,
+    model: str | Factory | Forecaster = DEFAULT_MODEL,
     *,
     by: str | None = None,
     as_of_column: str | None = None,
@@ -62,7 +60,7 @@ def backtest(
     data : file, pandas.Series, pandas.DataFrame, or what `read_regions` or `read_vintages` gives
         New counts of one region or many. Give running totals as a file, so that no later revision
         reaches back before an origin.
-    model : str or factory
+    model : str, factory or Forecaster
         As for `forecast_quantiles`.
     by, as_of_column, reading : optional
         For a file: the column of regions, the column that dates each release of the counts, and
@@ -96,14 +94,13 @@ def backtest(
     -------
     Backtest
     """
-    options, settings, reading = dict(options or {}), dict(fit_options or {}), dict(reading or {})
-    model = region_tasks.checked_model(model, options, settings)
-    name, weekly = region_tasks.model_name(model), model == POOLED
+    forecaster, reading = as_forecaster(model, options, fit_options), dict(reading or {})
+    name, weekly = forecaster.name, forecaster.weekly
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
     window = None if window is None else check_whole("window", window, 3)
     folder = None if out is None else check_folder(out)
-    choose = functools.partial(past.choose_origins, origins, every, horizons)
-    rounds = past.read_rounds(data, by, as_of_column, reading, weekly, choose)
+    choose = functools.partial(choose_origins, origins, every, horizons)
+    rounds = read_rounds(data, by, as_of_column, reading, weekly, choose)
     final = _truth(truth, by, reading, weekly, rounds.latest)
 
     tasks: dict[tuple[Any, str], dict[str, Any]] = {}
@@ -111,23 +108,14 @@ def backtest(
     for origin, regions in rounds.known.items():
         whole = until(regions, origin)
         known = until(regions, origin, window) if window else whole
-        then = traits_of(factory_named(model)).known_at(origin, options)
-        drawn = {region: flat_draws(series, horizons) for region, series in whole.items()}
-        if described := {r: describe_draws(d) for r, d in drawn.items() if d is not None}:
+        if described := describe_draws(Flat().forecast(whole, horizons, seed), horizons):
             flat.append(as_table(origin, rounds.step, described))
-            tasks |= forecasting.tasks_at(origin, known, model, then, settings, horizons, seed)
+            tasks |= tasks_at(origin, known, forecaster.known_at(origin), horizons, seed)
     rivals = _rivals(flat, final, others, target, name)
     check_choice("baseline", baseline, rivals["model"].unique())
 
-    done = run_tasks(
-        forecasting.forecast_task,
-        tasks,
-        executor=executor,
-        workers=workers,
-        folder=folder and folder / "tasks",
-        description="Backtesting",
-        progress=progress,
-    )
+    store = folder and folder / "tasks"
+    done = run_tasks(forecast_task, tasks, "Backtesting", executor, workers, store, progress)
     if not done.results:
         raise DataError(f"Every fit failed. The last: {list(done.failures.values())[-1]}")
     made = [as_table(key[0], rounds.step, r["quantiles"]) for key, r in done.results.items()]
@@ -136,18 +124,18 @@ def backtest(
     forecasts = pd.concat([ours, shared], ignore_index=True)
     if forecasts["observed"].isna().all():
         raise DataError("No fit that finished has a forecast of a date with a count.")
+    verdicts, said = gather(done.results)
     result = Backtest(
         forecasts=forecasts[["model", *scoring.TASK, "horizon", "observed", *scoring.QUANTILES]],
         scores=scoring.score(forecasts),
         truth=final,
-        verdicts={k: region_tasks.as_verdict(r["findings"]) for k, r in done.results.items()},
+        verdicts=verdicts,
         failures=done.failures,
         resumed=done.resumed,
         baseline=baseline,
         total=find_total(final),
     )
-    said = [text for each in done.results.values() for text in each["warnings"]]
-    for text in [*list(dict.fromkeys(said))[:5], *result.doubts()]:
+    for text in [*said[:5], *result.doubts()]:
         warn(text)
     if folder is not None:
         result.save(folder)
@@ -158,12 +146,12 @@ def _truth(
     truth: Any, by: str | None, reading: Mapping[str, Any], weekly: bool, latest: Regions
 ) -> pd.DataFrame:
     """Return the counts to score against, a column a region."""
-    if past.is_source(truth):
+    if is_source(truth):
         try:
-            truth = past.read_named(truth, by, reading)
+            truth = read_named(truth, by, reading)
         except OptionError:  # its columns may have other names, which the reader can find
             rest = {k: v for k, v in reading.items() if k not in ("column", "date_column")}
-            truth = past.read_named(truth, by, rest)
+            truth = read_named(truth, by, rest)
     regions = latest if truth is None else on_grids(truth, weekly)
     if len(regions) == len(latest) == 1:
         regions = dict(zip(latest, regions.values(), strict=True))
@@ -193,6 +181,8 @@ def _rivals(
             "There is nothing to score: the truth has no count for these regions on the dates "
             "after the origins."
         )
+    if ours == FLAT:
+        raise OptionError(f"The baseline is called {FLAT!r}, so the forecaster cannot be.")
     if others is None:
         return table
     theirs = hub.read_forecasts(others, target)

@@ -1,6 +1,7 @@
 """Forecasts of many regions as one table of quantiles."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,73 +12,61 @@ from epibayes.data.counts import label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed, quoted
 from epibayes.data.regions import Regions, common_dates, on_grids, until
-from epibayes.errors import DataError, check_whole, warn
-from epibayes.files import StrPath
-from epibayes.models.registry import options_for
+from epibayes.errors import DataError, OptionError, check_whole, warn
+from epibayes.files import StrPath, check_folder, write_table
+from epibayes.models.registry import Factory
 from epibayes.report import region_figures
 from epibayes.report.page import Section, write_page
+from epibayes.workflows.forecasts.forecasters import (
+    DEFAULT_MODEL,
+    Fitted,
+    Forecast,
+    Forecaster,
+    as_forecaster,
+)
 from epibayes.workflows.forecasts.scoring import LEVELS, MEMBER_LEVELS, QUANTILES
-from epibayes.workflows.tasks import fits as region_tasks
-from epibayes.workflows.tasks.fits import Model
+from epibayes.workflows.tasks.fits import doubts, gather, task_seed
 from epibayes.workflows.tasks.running import run_tasks
 
-# The factory that takes all regions at once, and weeks only
-POOLED = "pooled_trend"
 ALL_REGIONS = "all regions"
 
 
-def describe_draws(draws: np.ndarray) -> np.ndarray:
-    """Reduce draws by horizon to a row a horizon: the hub's quantiles, then those for CRPS."""
-    rows = draws.reshape(-1, draws.shape[-1])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    if not len(rows):
-        raise DataError("No draw of the forecast is finite.")
-    return np.round(np.quantile(rows, [*LEVELS, *MEMBER_LEVELS], axis=0)).T
+def describe_draws(forecast: Forecast, horizons: int) -> dict[str, np.ndarray]:
+    """Reduce each region's draws to a row a horizon: the hub's quantiles, then those for CRPS."""
+    described = {}
+    for region, draws in forecast.draws.items():
+        if np.ndim(draws) < 2 or np.shape(draws)[-1] != horizons:
+            raise OptionError(
+                f"A forecast needs draws by {horizons} horizons, not {np.shape(draws)}."
+            )
+        rows = np.reshape(draws, (-1, horizons))
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        if not len(rows):
+            raise DataError("No draw of the forecast is finite.")
+        described[region] = np.round(np.quantile(rows, [*LEVELS, *MEMBER_LEVELS], axis=0)).T
+    return described
 
 
 def forecast_task(
-    model: Model,
-    regions: Regions,
-    options: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    horizons: int,
-    seed: int | None,
+    forecaster: Forecaster, regions: Regions, horizons: int, seed: Any
 ) -> dict[str, Any]:
-    """Fit the pooled model to all of `regions`, or another to the only one, and look ahead."""
-    name, series = next(iter(regions.items()))
-    counts = regions if model == POOLED else series
-    result, said = region_tasks.fit_one(model, counts, options, settings, seed)
-    if model == POOLED and result.blueprint is not None:
-        ahead = result.project(horizons)
-        draws = {s.counts.name: ahead[s.name].values for s in result.blueprint.streams}
-    else:
-        draws = {name: result.forecast(horizons).values}
-    return {
-        "quantiles": {region: describe_draws(values) for region, values in draws.items()},
-        "findings": region_tasks.plain_findings(result),
-        "warnings": said,
-    }
+    """Make one forecast, in a form that can be kept on disk."""
+    made = forecaster.forecast(regions, horizons, seed)
+    return {"quantiles": describe_draws(made, horizons), **doubts(made.findings, made.warnings)}
 
 
 def tasks_at(
-    origin: Any,
-    regions: Regions,
-    model: Model,
-    options: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    horizons: int,
-    seed: int | None,
+    origin: Any, regions: Regions, forecaster: Forecaster, horizons: int, seed: int | None
 ) -> dict[tuple[Any, str], dict[str, Any]]:
     """Return the arguments of `forecast_task` by origin and region, for series that end there."""
-    groups = {ALL_REGIONS: regions} if model == POOLED else {n: {n: s} for n, s in regions.items()}
+    together = forecaster.together
+    groups = {ALL_REGIONS: regions} if together else {n: {n: s} for n, s in regions.items()}
     return {
         (origin, name): {
-            "model": model,
+            "forecaster": forecaster if together else forecaster.for_region(name, regions),
             "regions": group,
-            "options": options_for(model, name, options, regions),
-            "settings": settings,
             "horizons": horizons,
-            "seed": region_tasks.task_seed(seed, label(origin), name),
+            "seed": task_seed(seed, label(origin), name),
         }
         for name, group in groups.items()
     }
@@ -100,11 +89,12 @@ def as_table(origin: Any, step: int, quantiles: Mapping[str, np.ndarray]) -> pd.
 
 def forecast_quantiles(
     counts: Any,
-    model: Model = POOLED,
+    model: str | Factory | Forecaster = DEFAULT_MODEL,
     *,
     horizons: int = 4,
     options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
+    out: StrPath | None = None,
     executor: Any = None,
     workers: int | None = None,
     seed: int | None = None,
@@ -116,18 +106,18 @@ def forecast_quantiles(
     ----------
     counts : pandas.DataFrame, mapping of pandas.Series, or pandas.Series
         New counts, with a column or an entry for each region.
-    model : str or factory
+    model : str, factory or Forecaster
         ``pooled_trend`` fits all regions at once, on weeks: daily counts are added up into weeks
-        that end on Saturday. Any other model is fitted to each region, in the data's own step.
+        that end on Saturday. So does ``renewal`` with ``by="region"``, but in the data's own step.
+        The other models are fitted to each region.
     horizons : int
         Intervals to look ahead. They are numbered from 0, as the forecast hubs do.
     options, fit_options : mapping, optional
         Keywords of the factory and of `fit`. ``population`` may map regions to numbers.
-    executor, workers
+    out : path, optional
+        A folder for forecasts.csv, report.html and finished fits, which a second call reads.
+    executor, workers, seed, progress
         As for `fit_regions`.
-    seed : int, optional
-    progress : bool
-        Show a progress bar.
 
     Returns
     -------
@@ -136,33 +126,31 @@ def forecast_quantiles(
         and whole counts ``q0.01`` to ``q0.99``. ``attrs["verdicts"]`` holds each fit's `Verdict`,
         and ``attrs["failures"]`` why a region has no forecast. Both also give warnings.
     """
-    options, settings = dict(options or {}), dict(fit_options or {})
-    model = region_tasks.checked_model(model, options, settings)
+    forecaster = as_forecaster(model, options, fit_options)
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
-    regions = on_grids(counts, weekly=model == POOLED)
+    folder = None if out is None else check_folder(out)
+    regions = on_grids(counts, forecaster.weekly)
     dates, step = common_dates(regions)
     known = until(regions, dates[-1])
-    alone = executor is None and (model == POOLED or len(known) == 1)
-    if alone:  # the one fit has the cores and the bar to itself
-        settings = {"cores": workers, "progress": progress, **settings}
-    tasks = tasks_at(dates[-1], known, model, options, settings, horizons, seed)
+    alone = executor is None and (forecaster.together or len(known) == 1)
+    if alone and isinstance(forecaster, Fitted):  # the one fit has the cores and the bar to itself
+        settings = {"cores": workers, "progress": progress, **forecaster.recipe.settings}
+        forecaster = Fitted(replace(forecaster.recipe, settings=settings))
+    tasks, store = (
+        tasks_at(dates[-1], known, forecaster, horizons, seed),
+        folder and folder / "tasks",
+    )
     done = run_tasks(
-        forecast_task,
-        tasks,
-        executor=executor,
-        workers=workers,
-        description="Forecasting",
-        progress=progress and not alone,
+        forecast_task, tasks, "Forecasting", executor, workers, store, progress and not alone
     )
     if not done.results:
         raise DataError(next(iter(done.failures.values())))
 
     quantiles = {n: q for result in done.results.values() for n, q in result["quantiles"].items()}
     table = as_table(dates[-1], step, quantiles).drop(columns="members")
-    verdicts = {n: region_tasks.as_verdict(r["findings"]) for (_, n), r in done.results.items()}
+    verdicts, said = gather({name: result for (_, name), result in done.results.items()})
     failures = {name: why for (_, name), why in done.failures.items()}
     failures |= dict.fromkeys((name for name in regions if name not in known), "It is all blank.")
-    said = [text for result in done.results.values() for text in result["warnings"]]
     said += [f"{quoted(name)} has no forecast. {why}" for name, why in failures.items()]
     if doubted := [name for name, verdict in verdicts.items() if not verdict.ok]:
         worst = max((verdicts[name] for name in doubted), key=lambda v: v.level == "fail")
@@ -171,14 +159,18 @@ def forecast_quantiles(
         said.append(f"{whose}{worst.headline} {first.text} {first.remedy}")
     for text in dict.fromkeys(said):
         warn(text)
-    table.attrs.update(verdicts=verdicts, failures=failures, model=region_tasks.model_name(model))
+    table.attrs.update(verdicts=verdicts, failures=failures)
+    table.attrs.update(model=forecaster.name, weekly=forecaster.weekly)
+    if folder is not None:
+        write_table(folder / "forecasts.csv", table)
+        write_report(table, regions, folder / "report.html")
     return table
 
 
 def write_report(forecasts: pd.DataFrame, counts: Any, path: StrPath) -> Path:
     """Draw what `forecast_quantiles` gave for `counts`, the largest regions first."""
     about = forecasts.attrs
-    regions = on_grids(counts, weekly=about["model"] == POOLED)
+    regions = on_grids(counts, about["weekly"])
     pictures = []
     sizes = forecasts.groupby("location")["q0.5"].sum()
     for name in sizes.nlargest(region_figures.MOST_PANELS).index:
@@ -186,10 +178,10 @@ def write_report(forecasts: pd.DataFrame, counts: Any, path: StrPath) -> Path:
         recent = regions[name].iloc[-max(16, 3 * len(ahead)) :].to_frame("observed")
         pictures.append(region_figures.panel(name, {"counts": recent, "forecast": ahead}, "counts"))
     verdicts = about["verdicts"]
-    doubts = [f"{n}: {v.headline} {v.problems[0].text}" for n, v in verdicts.items() if not v.ok]
-    doubts += [f"{name} has no forecast. {why}" for name, why in about["failures"].items()]
+    troubles = [f"{n}: {v.headline} {v.problems[0].text}" for n, v in verdicts.items() if not v.ok]
+    troubles += [f"{name} has no forecast. {why}" for name, why in about["failures"].items()]
     sections = [
-        Section("Verdict", [doubts or next(iter(verdicts.values())).callout()]),
+        Section("Verdict", [troubles or next(iter(verdicts.values())).callout()]),
         Section("Forecasts", ["Medians, with 50% and 95% intervals.", *pictures]),
     ]
     subtitle = f"Reference date {label(forecasts['reference_date'].iloc[0])}"

@@ -21,12 +21,12 @@ from epibayes.dynamics.particles.system import (
     simulate_paths,
 )
 from epibayes.dynamics.process import Process
-from epibayes.errors import SamplingError, check_whole, warn
+from epibayes.errors import SamplingError, check_whole, renamed, warn
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
 from epibayes.models.components.process_values import process_of
 from epibayes.report import panels, particle_figures
-from epibayes.report.page import fragment
-from epibayes.text import terminal_text
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 from epibayes.workflows.particles.parameter_values import Given, exact_values, scattered_values
 
 MOST_PARTICLES = 10_000_000
@@ -74,7 +74,7 @@ def simulate(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Filtered:
+class Filtered(Result):
     """What `particle_filter` found.
 
     Attributes
@@ -91,6 +91,7 @@ class Filtered:
     particles : int
     """
 
+    _TITLE, _SUMMARY_FILE = "Particle filter", "filter.csv"
     log_likelihood: float
     standard_error: float
     by_date: pd.DataFrame
@@ -171,22 +172,29 @@ class Filtered:
         """Return a figure of the ESS and the log-likelihood by date, and of the filtered states."""
         return panels.grid(list(self.drawings(states).values()))
 
-    def _sentences(self) -> list[str]:
+    def summary(self) -> pd.DataFrame:
+        """Return `by_date`."""
+        return self.by_date
+
+    def diagnose(self) -> Verdict:
+        """Say whether the particles lived, and how the model compares with the benchmark."""
         error = f" ± {self.standard_error:.2f}" if self.standard_error >= 0 else ""
-        found = [self.failure or f"The log-likelihood is {self.log_likelihood:,.2f}{error}."]
+        text = self.failure or f"The log-likelihood is {self.log_likelihood:,.2f}{error}."
+        found = [Finding("filter", "fail" if self.failure else "ok", "sampler", text)]
         thin = int((self.by_date["ess"] < min(_THIN_ESS, self.particles / 10)).sum())
         if thin and not self.failure:
-            found.append(
+            text = (
                 f"On {thin:,} of {len(self.by_date):,} dates fewer than {_THIN_ESS} particles were "
                 "effective, so the estimate may be too low by more than its error."
             )
-        return [*found, self.benchmark.compare(self.log_likelihood)]
+            found.append(Finding("ess", "caution", "sampler", text, "Use more particles."))
+        return Verdict.of([*found, self.benchmark.finding(self.log_likelihood)])
 
-    def __repr__(self) -> str:
-        return terminal_text("\n".join(self._sentences()))
+    def _lines(self) -> list[str]:
+        return [finding.text for finding in self.diagnose().findings]
 
-    def _repr_html_(self) -> str:
-        return fragment([self._sentences()])
+    def _cell(self) -> list[Any]:
+        return [self._lines()]
 
 
 def particle_filter(
@@ -195,6 +203,7 @@ def particle_filter(
     *,
     particles: int = 1000,
     replicates: int = 10,
+    workers: int | None = None,
     seed: int | None = None,
     cores: int | None = None,
 ) -> Filtered:
@@ -212,8 +221,8 @@ def particle_filter(
     replicates : int
         Independent filters. Their spread gives the standard error.
     seed : int, optional
-        The result depends on this alone, whatever `cores` is.
-    cores : int, optional
+        The result depends on this alone, whatever `workers` is.
+    workers, cores : int, optional
         Threads that share the particles; one a core by default.
 
     Returns
@@ -224,6 +233,7 @@ def particle_filter(
     process = process_of(model, "particle_filter")
     values = exact_values(model, parameters, "parameters")
     particles = check_whole("particles", particles, upper=MOST_PARTICLES)
+    cores = renamed("workers", workers, "cores", cores)
     cores = loky.cpu_count() if cores is None else check_whole("cores", cores)
     seeds = new_seeds(generator(seed), check_whole("replicates", replicates, upper=10**5))
     found = score(process, values, particles, seeds, cores)
@@ -239,18 +249,9 @@ def particle_filter(
         "ess": pd.DataFrame(found.ess).mean().to_numpy(),
     }
     lived, totals = np.isfinite(found.by_date).sum(axis=1), np.nansum(found.by_date, axis=1)
-    return Filtered(
-        found.log_likelihood,
-        found.standard_error,
-        pd.DataFrame(columns, index=counts.dates),
-        benchmark,
-        found.failure,
-        particles,
-        process,
-        values,
-        seeds[np.lexsort([totals, lived])[-1]],
-        cores,
-    )
+    table, best = pd.DataFrame(columns, index=counts.dates), seeds[np.lexsort([totals, lived])[-1]]
+    public = found.log_likelihood, found.standard_error, table, benchmark, found.failure, particles
+    return Filtered(*public, process, values, best, cores)
 
 
 def _pooled(found: Score) -> np.ndarray:

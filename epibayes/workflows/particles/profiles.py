@@ -13,11 +13,12 @@ from epibayes.errors import OptionError, check_choice, check_number, check_whole
 from epibayes.models.components.autoregression import Benchmark
 from epibayes.models.components.process_values import parameters_by_label, process_of
 from epibayes.report import panels, particle_figures
-from epibayes.report.page import Table, fragment, number_text
-from epibayes.text import terminal_text
+from epibayes.report.page import Table, number_text
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 from epibayes.workflows.particles.parameter_values import Given, by_label
-from epibayes.workflows.particles.search_report import as_text
-from epibayes.workflows.particles.searches import Search, if2, joined, plan_steps
+from epibayes.workflows.particles.search_results import Search, joined
+from epibayes.workflows.particles.searches import if2, plan_steps
 
 _DROP = stats.chi2.ppf(0.95, 1) / 2
 # Rounds go on while a value within _NEAR of the top, or its neighbour, gains over _GAIN.
@@ -29,7 +30,7 @@ _UNSETTLED = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class Profile(Result):
     """The likelihood along one parameter, maximised over the others.
 
     Attributes
@@ -42,6 +43,7 @@ class Profile:
         Whether the last round of searches left the profile as it was.
     """
 
+    _TITLE, _SUMMARY_FILE = "Profile likelihood", "profile.csv"
     table: pd.DataFrame
     search: Search
     settled: bool
@@ -74,7 +76,12 @@ class Profile:
         draw = particle_figures.draw_profile
         return panels.grid([lambda axes: draw(axes, self.table, self.search.table, *lines)])
 
-    def _sentences(self) -> list[str]:
+    def diagnose(self) -> Verdict:
+        """Say whether the profile has settled, and how its top compares with the benchmark."""
+        unsettled = [] if self.settled else [Finding("settled", "caution", "sampler", _UNSETTLED)]
+        return Verdict.of([*unsettled, self.benchmark.finding(self.search.log_likelihood)])
+
+    def _lines(self) -> list[str]:
         (lower, upper), values = self.interval, self.table.index
         lower_text = number_text(lower) or f"below {number_text(values[0])}"
         upper_text = number_text(upper) or f"above {number_text(values[-1])}"
@@ -85,11 +92,8 @@ class Profile:
             self.benchmark.compare(self.search.log_likelihood),
         ]
 
-    def __repr__(self) -> str:
-        return terminal_text("\n".join(self._sentences()))
-
-    def _repr_html_(self) -> str:
-        return fragment([self._sentences(), Table(as_text(self.search, self.table))])
+    def _cell(self) -> list[Any]:
+        return [self._lines(), Table(self.search.as_text(self.table))]
 
 
 def profile_likelihood(
@@ -119,7 +123,7 @@ def profile_likelihood(
     starts : int
         Searches at each value in the first round.
     walk_sd, **settings
-        As for `if2`.
+        As for `if2`, with its ``out``, ``executor``, ``workers``, ``seed`` and ``progress``.
 
     Returns
     -------

@@ -1,8 +1,6 @@
 """Maximum likelihood for stochastic models: IF2 from many starts."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,95 +13,17 @@ from epibayes.errors import (
     check_number,
     check_seed,
     check_whole,
+    renamed,
     warn,
 )
 from epibayes.files import StrPath
-from epibayes.fitting.verdict import Verdict
-from epibayes.models.components.autoregression import Benchmark, fit_autoregression
+from epibayes.models.components.autoregression import fit_autoregression
 from epibayes.models.components.process_values import parameters_by_label, process_of
-from epibayes.report.page import Table, fragment
 from epibayes.samplers.if2 import SearchSettings, default_walk_sd, search_and_score
-from epibayes.text import terminal_text
-from epibayes.workflows.particles import search_report
-from epibayes.workflows.particles.filtering import MOST_PARTICLES, Filtered, particle_filter
+from epibayes.workflows.particles.filtering import MOST_PARTICLES
 from epibayes.workflows.particles.parameter_values import SCORES, Given, by_label, scattered_values
+from epibayes.workflows.particles.search_results import Search
 from epibayes.workflows.tasks.running import run_tasks
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Search:
-    """Where IF2 ended from each start.
-
-    Attributes
-    ----------
-    model : pymc.Model
-    table : pandas.DataFrame
-        A row for each start, the best first: the ``log_likelihood`` at its end, that estimate's
-        ``standard_error``, the ``start_log_likelihood``, and every parameter.
-    traces : pandas.DataFrame
-        By start and iteration, the estimated parameters and the perturbed model's log-likelihood.
-        Iteration 0 is the start.
-    benchmark : Benchmark
-        A negative binomial autoregression on the same counts; see its ``log_likelihood``.
-    failures : dict
-        For each start that came to nothing, why.
-    settings : SearchSettings
-        The particles, iterations, cooling and steps that were used.
-    seed : int
-        The one given, or else the one drawn.
-    """
-
-    model: pm.Model
-    table: pd.DataFrame
-    traces: pd.DataFrame
-    benchmark: Benchmark
-    failures: dict[Any, str]
-    settings: SearchSettings
-    seed: int
-
-    @property
-    def best(self) -> dict[str, float]:
-        """Every parameter at the best end point."""
-        return self.table.iloc[0].drop(list(SCORES)).to_dict()
-
-    @property
-    def log_likelihood(self) -> float:
-        """The log-likelihood at the best end point."""
-        return float(self.table["log_likelihood"].iloc[0])
-
-    def filter(self, **settings: Any) -> Filtered:
-        """Run `particle_filter` at the best end point, for its states and forecasts."""
-        defaults = {"particles": self.settings.particles, "seed": self.seed}
-        return particle_filter(self.model, self.best, **{**defaults, **settings})
-
-    def diagnose(self) -> Verdict:
-        """Say whether the searches agree, and how the best compares with the benchmark."""
-        return search_report.diagnose(self)
-
-    def plot(self, kind: str = "convergence", variables: Sequence[str] | None = None) -> Any:
-        """Return a Matplotlib figure.
-
-        Parameters
-        ----------
-        kind : {"convergence", "pairs", "simulations"}
-            Each search's progress; the starts and end points against one another; or the counts
-            against simulations at the best end point.
-        variables : list of str, optional
-            The parameters to show. By default all, or for pairs the six that differ most.
-        """
-        return search_report.figure(self, kind, variables)
-
-    def report(self, path: StrPath, *, forecast: int = 0, title: str | None = None) -> Path:
-        """Write one HTML page, with a forecast of so many intervals, and return its path."""
-        return search_report.write_report(self, path, forecast, title)
-
-    def __repr__(self) -> str:
-        table = search_report.as_text(self, self.table.head(10)).to_string()
-        return f"{self.diagnose()}\n{terminal_text(table)}"
-
-    def _repr_html_(self) -> str:
-        verdict, table = self.diagnose(), search_report.as_text(self, self.table.head(10))
-        return fragment([verdict.callout(), verdict.passed, Table(table)])
 
 
 def if2(
@@ -116,11 +36,12 @@ def if2(
     cooling: float = 0.5,
     walk_sd: float | Mapping[str, float] | None = None,
     replicates: int = 10,
-    seed: int | None = None,
+    out: StrPath | None = None,
     executor: Any = None,
     workers: int | None = None,
-    folder: StrPath | None = None,
+    seed: int | None = None,
     progress: bool = True,
+    folder: StrPath | None = None,
 ) -> Search:
     """Maximise a stochastic model's likelihood by iterated filtering, from several starts.
 
@@ -149,15 +70,10 @@ def if2(
         state steps once a pass, by 0.1 unless named here. A step of 0 holds a parameter fixed.
     replicates : int
         Plain filters that score each start and each end point.
-    seed : int, optional
-        The result depends on this alone, wherever the searches run.
-    executor : concurrent.futures.Executor or distributed.Client, optional
-        Where they run. The default is worker processes on this machine.
-    workers : int, optional
-        How many of those; one a core by default.
-    folder : path, optional
+    out, folder : path, optional
         Keep each finished search here, so that the same call resumes. It needs a seed.
-    progress : bool
+    executor, workers, seed, progress
+        As for `fit_regions`. The result depends on the seed alone, wherever the searches run.
 
     Returns
     -------
@@ -171,7 +87,8 @@ def if2(
         raise OptionError("The table of starts has no rows.")
     if starts is None:
         starts = len(given) if isinstance(start, pd.DataFrame) else 8
-    if seed is None and folder is not None:
+    out = renamed("out", out, "folder", folder)
+    if seed is None and out is not None:
         raise OptionError("Give a seed with folder: without one, no search is ever the same again.")
     seed = check_seed(seed)
 
@@ -193,15 +110,7 @@ def if2(
             "replicates": int(replicates),
             "seed": int(rng.integers(2**63)),
         }
-    done = run_tasks(
-        search_and_score,
-        tasks,
-        executor=executor,
-        workers=workers,
-        folder=folder,
-        description="Searching",
-        progress=progress,
-    )
+    done = run_tasks(search_and_score, tasks, "Searching", executor, workers, out, progress)
     return _collect(model, settings, seed, done.results, done.failures)
 
 
@@ -278,30 +187,8 @@ def _collect(
         )
         for number, found in kept.items()
     }
+    table = table.sort_values("log_likelihood", ascending=False, kind="stable")
+    by_start = pd.concat(traces, names=["start", "iteration"])
     return Search(
-        model,
-        table.sort_values("log_likelihood", ascending=False, kind="stable"),
-        pd.concat(traces, names=["start", "iteration"]),
-        fit_autoregression(process.counts),
-        failures,
-        settings,
-        seed,
-    )
-
-
-def joined(found: dict[str, Search]) -> Search:
-    """Pool searches of one model, with starts named as in "global 3"."""
-
-    def pooled(part: str) -> pd.DataFrame:
-        return pd.concat(
-            getattr(search, part).rename(index=f"{name} {{}}".format, level="start")
-            for name, search in found.items()
-        )
-
-    return replace(
-        max(found.values(), key=lambda search: search.log_likelihood),
-        table=pooled("table").sort_values("log_likelihood", ascending=False, kind="stable"),
-        traces=pooled("traces"),
-        seed=next(iter(found.values())).seed,
-        failures={f"{n} {k}": why for n, s in found.items() for k, why in s.failures.items()},
+        model, table, by_start, fit_autoregression(process.counts), failures, settings, seed
     )

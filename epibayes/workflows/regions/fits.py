@@ -13,25 +13,25 @@ import xarray as xr
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed
 from epibayes.data.regions import named_series
-from epibayes.errors import DataError, OptionError, check_whole, warn
-from epibayes.files import StrPath
+from epibayes.errors import DataError, OptionError, check_whole, renamed, warn
+from epibayes.files import StrPath, check_folder
 from epibayes.fitting import Fit
 from epibayes.models.blueprint import Stream
-from epibayes.models.registry import options_for
+from epibayes.models.registry import Factory, traits_of
 from epibayes.report import panels
 from epibayes.text import file_names
-from epibayes.workflows.outputs import check_folder, write_outputs, write_table
+from epibayes.workflows.outputs import write_outputs
 from epibayes.workflows.regions.results import RegionFits
-from epibayes.workflows.tasks import fits as region_tasks
 from epibayes.workflows.tasks import store as task_store
-from epibayes.workflows.tasks.fits import Model
+from epibayes.workflows.tasks.fits import Recipe, doubts, gather, task_seed
 from epibayes.workflows.tasks.running import run_tasks
 
 
 def fit_regions(
-    factory_or_name: Model,
-    regions: Any,
+    factory_or_name: str | Factory | None = None,
+    regions: Any = None,
     *,
+    model: str | Factory | None = None,
     options: Mapping[str, Any] | None = None,
     fit_options: Mapping[str, Any] | None = None,
     forecast: int = 0,
@@ -45,8 +45,8 @@ def fit_regions(
 
     Parameters
     ----------
-    factory_or_name : factory or str
-        Such as ``epibayes.models.renewal`` or "renewal".
+    model, factory_or_name : factory or str
+        Such as ``epibayes.models.renewal`` or "renewal". It may be given first, with no name.
     regions : mapping of pandas.Series, or pandas.DataFrame
         New counts of each region, as `read_regions` gives them.
     options, fit_options : mapping, optional
@@ -71,8 +71,10 @@ def fit_regions(
     -------
     RegionFits
     """
-    options, settings = dict(options or {}), dict(fit_options or {})
-    model = region_tasks.checked_model(factory_or_name, options, settings)
+    model = renamed("model", model, "factory_or_name", factory_or_name)
+    recipe = Recipe.checked(model, options, fit_options)
+    if traits_of(recipe.build).asked_to_pool(recipe.options):
+        warn("fit_regions fits each region by itself. To pool them, give the factory all at once.")
     forecast = check_whole("forecast", forecast or 0, 0, MAX_INTERVALS_AHEAD)
     if not isinstance(regions, Mapping | pd.DataFrame):
         raise OptionError("regions must map names to counts, as read_regions(file, by=...) does.")
@@ -81,14 +83,12 @@ def fit_regions(
     folders = {name: root / stem for name, stem in file_names(named).items()} if root else {}
     tasks = {
         name: {
-            "model": model,
+            "recipe": recipe.for_region(name, named),
             "name": name,
             "counts": counts,
-            "options": options_for(model, name, options, named),
-            "settings": settings,
             "forecast": forecast,
             "folder": str(folders[name]) if root else None,
-            "seed": region_tasks.task_seed(seed, name),
+            "seed": task_seed(seed, name),
         }
         for name, counts in named.items()
     }
@@ -96,21 +96,13 @@ def fit_regions(
     store = None if root is None else root / ".tasks"
     if store is not None:
         _forget_overwritten(store, tasks)
-    done = run_tasks(
-        _fit_region,
-        tasks,
-        executor=executor,
-        workers=workers,
-        folder=store,
-        description="Fitting regions",
-        progress=progress,
-    )
+    done = run_tasks(_fit_region, tasks, "Fitting regions", executor, workers, store, progress)
     skipped = regions.skipped if isinstance(regions, dict) and hasattr(regions, "skipped") else {}
     failures = {**skipped, **done.failures}
     if not done.results:
         name, why = next(iter(done.failures.items()))
         raise DataError(f"No region could be fitted. {name!r}: {why}")
-    verdicts = {name: region_tasks.as_verdict(r["findings"]) for name, r in done.results.items()}
+    verdicts, said = gather(done.results)
     rows = {n: {**r["row"], "verdict": verdicts[n].level} for n, r in done.results.items()}
     result = RegionFits(
         curves={name: record["curves"] for name, record in done.results.items()},
@@ -120,11 +112,11 @@ def fit_regions(
         resumed=done.resumed,
         folders={name: folder for name, folder in folders.items() if name in rows},
         index=None if root is None else root / "index.html",
+        model=recipe.build.__name__,
     )
-    if result.index is not None:
-        write_table(result.index.with_name("regions.csv"), result.table)
-        result._write_index(result.index, region_tasks.model_name(model))
-    said = list(dict.fromkeys(text for r in done.results.values() for text in r["warnings"]))[:5]
+    if root is not None:
+        result.save(root)
+    said = said[:5]
     if done.failures:
         said.append(
             f"No fit for {listed(list(done.failures))}. {next(iter(done.failures.values()))}"
@@ -158,16 +150,9 @@ def _forget_overwritten(folder: Path, tasks: Mapping[str, Mapping[str, Any]]) ->
 
 
 def _fit_region(
-    model: Model,
-    name: str,
-    counts: Any,
-    options: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    forecast: int,
-    folder: str | None,
-    seed: int | None,
+    recipe: Recipe, name: str, counts: Any, forecast: int, folder: str | None, seed: int | None
 ) -> dict[str, Any]:
-    result, said = region_tasks.fit_one(model, counts, options, settings, seed)
+    result, said = recipe.fit(counts, seed)
     blueprint, posterior = result.blueprint, result.posterior
     assert blueprint is not None
     stream = blueprint.streams[0]
@@ -190,12 +175,12 @@ def _fit_region(
         write_outputs(result, folder, forecast=forecast, title=name)
         if not forecast:  # an earlier run's would pass for this one's
             Path(folder, "forecast.csv").unlink(missing_ok=True)
+    stamp = None if folder is None else _stamp(Path(folder))
     return {
         "row": row,
         "curves": curves,
-        "findings": region_tasks.plain_findings(result),
-        "warnings": said,
-        "stamp": None if folder is None else _stamp(Path(folder)),
+        "stamp": stamp,
+        **doubts(result.diagnose().findings, said),
     }
 
 

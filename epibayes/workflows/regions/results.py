@@ -1,5 +1,6 @@
 """The fits of many regions, as a table, a figure and an index page."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,15 @@ import pandas as pd
 from epibayes.data.counts import label
 from epibayes.data.notes import counted
 from epibayes.errors import check_choice
-from epibayes.fitting.verdict import Verdict
+from epibayes.files import StrPath, write_table
 from epibayes.report import panels, region_figures
-from epibayes.report.page import Link, Section, Table, fragment, number_text, write_page
-from epibayes.text import terminal_text
+from epibayes.report.page import Link, Section, Table, number_text, write_page
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegionFits:
+class RegionFits(Result):
     """What `fit_regions` found. Each whole fit is in its region's folder, for `load`.
 
     Attributes
@@ -37,6 +39,7 @@ class RegionFits:
         Each region's folder, if `out` was given.
     index : pathlib.Path or None
         The index page.
+    model : str
     """
 
     curves: dict[str, dict[str, pd.DataFrame]]
@@ -46,6 +49,7 @@ class RegionFits:
     resumed: list[str]
     folders: dict[str, Path]
     index: Path | None
+    model: str
 
     def plot(self, kind: str = "ranking") -> Any:
         """Draw the regions.
@@ -99,29 +103,45 @@ class RegionFits:
             *(f"{name}: {found.text} {found.remedy}" for name, found in doubted.items()),
         ]
 
-    def _write_index(self, path: Path, model: str) -> None:
-        """Write the page that leads to each region's report, beside the regions' folders."""
-        words = self._in_words().reset_index()
-        links = [Link(name, f"{self.folders[name].name}/report.html") for name in words["region"]]
-        words["region"] = pd.Series(links, dtype=object)
+    def diagnose(self) -> Verdict:
+        """Gather the regions' problems. One that has no fit counts as a failure."""
+        texts = (f"{name} is not fitted. {why}" for name, why in self.failures.items())
+        unfitted = [Finding("fitted", "fail", "model", text) for text in texts]
+        return Verdict.gathered(self.verdicts, self._headline(), unfitted)
+
+    def save(self, path: StrPath) -> Path:
+        """Write regions.csv and index.html into a folder, and return the page's path."""
+        write_table(Path(path, "regions.csv"), self.table)
+        return self.report(Path(path, "index.html"))
+
+    def report(
+        self, path: StrPath = "report.html", *, title: str | None = None, sections: Any = ()
+    ) -> Path:
+        """Write the page that leads to each region's report, if it has one; return its path."""
+        words, here = self._in_words().reset_index(), Path(path).expanduser().parent
+        legend = "Medians, with 95% intervals."
+        if self.folders:
+            pages = {n: os.path.relpath(f / "report.html", here) for n, f in self.folders.items()}
+            links = [Link(name, Path(pages[name]).as_posix()) for name in words["region"]]
+            words["region"] = pd.Series(links, dtype=object)
+            legend += " Each region's name leads to its report."
         pictures = [
-            region_figures.panel(name, own, kind)
-            for name, own in list(self.curves.items())[: region_figures.MOST_PANELS]
+            region_figures.panel(name, curves, kind)
+            for name, curves in list(self.curves.items())[: region_figures.MOST_PANELS]
             for kind in ("counts", "R")
-            if kind in own
+            if kind in curves
         ]
-        legend = "Medians, with 95% intervals. Each region's name leads to its report."
-        sections = [
+        own = [
             Section("Regions", [self._headline(), legend, Table(words)]),
             Section("Doubts and failures", [self._troubles()]),
             Section("Ranking", region_figures.ranking_pictures(self.table)),
             Section("Each region", ["The bands hold 50% and 95%.", *pictures]),
         ]
-        write_page(path, f"{model} by region", sections)
+        return write_page(path, title or f"{self.model} by region", [*own, *sections])
 
-    def __repr__(self) -> str:
+    def _lines(self) -> list[object]:
         table = self._in_words().rename_axis(None).to_string()
-        return terminal_text("\n".join([table, self._headline(), *self._troubles()[:10]]))
+        return [table, self._headline(), *self._troubles()[:10]]
 
-    def _repr_html_(self) -> str:
-        return fragment([self._headline(), Table(self._in_words()), self._troubles()])
+    def _cell(self) -> list[Any]:
+        return [self._headline(), Table(self._in_words()), self._troubles()]

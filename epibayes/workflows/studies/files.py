@@ -12,6 +12,7 @@ from epibayes.data.reader.bytes import download
 from epibayes.data.reading import read_counts, read_regions
 from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown
 from epibayes.files import StrPath, cache_folder, checksum
+from epibayes.fit_settings import settings_for
 
 _SOURCES = ("example", "path", "address")
 _ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "label", "fallback")
@@ -90,6 +91,10 @@ class Study:
         if "priors" in options:
             raise OptionError("Priors go in a table of their own, [priors], not in [model].")
         return {**options, "priors": self.table("priors")} if self.table("priors") else options
+
+    def fit_options(self) -> dict[str, Any]:
+        """Return the ``[fit]`` table, as keywords of `fit`."""
+        return self.table("fit", settings_for("run", "any", "exact", "particle"))
 
     def about_file(self, name: str = "data") -> dict[str, Any]:
         """Return the checked table of the main data, or of an entry under ``[files]``."""

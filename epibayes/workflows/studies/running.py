@@ -5,22 +5,18 @@ tables that it adds to a study file, and ``run(study, out, *, executor, workers,
 writes ``report.html`` and its other files into the folder `out`, and returns its results.
 """
 
-import importlib
-import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from epibayes.data.examples import example
-from epibayes.errors import OptionError, check_choice
-from epibayes.files import StrPath
-from epibayes.fit_settings import settings_for
-from epibayes.report.page import Section, Table
-from epibayes.workflows.outputs import check_folder
-from epibayes.workflows.studies import analyses
-from epibayes.workflows.studies.files import COMMON_KEYS, VARIANTS, Study, load_study
+from epibayes.errors import OptionError, check_choice, renamed
+from epibayes.files import StrPath, check_folder
+from epibayes.workflows.studies.analyses import fit, policies, rolling, search
+from epibayes.workflows.studies.files import COMMON_KEYS, VARIANTS, load_study
+from epibayes.workflows.studies.published import published_section
+
+_ANALYSES: dict[str, Any] = {"fit": fit, "policies": policies, "rolling": rolling, "search": search}
 
 
 class StudyRun(NamedTuple):
@@ -37,10 +33,13 @@ def run_study(
     out: StrPath | None = None,
     variant: str | None = None,
     reading: Mapping[str, Any] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
     executor: Any = None,
     workers: int | None = None,
+    seed: int | None = None,
     progress: bool = True,
+    settings: Mapping[str, Any] | None = None,
 ) -> StudyRun:
     """Run a study, and write its report and results.
 
@@ -57,11 +56,12 @@ def run_study(
         Apply the study's table of that name.
     reading : mapping, optional
         Options of `read_counts`, for a `data` file with another layout.
-    settings : mapping, optional
-        Changes to the study's ``[fit]`` table, such as ``seed``.
-    executor, workers : optional
-        Where a study with many fits runs them; see docs/clusters.md.
-    progress : bool
+    options : mapping, optional
+        Changes to the study's ``[model]`` table, and under ``priors`` to its ``[priors]``.
+    fit_options, settings : mapping, optional
+        Changes to its ``[fit]`` table.
+    executor, workers, seed, progress
+        As for `fit_regions`. The seed replaces the study's own.
 
     Returns
     -------
@@ -69,12 +69,15 @@ def run_study(
     """
     loaded = load_study(study, data, variant=variant, reading=reading)
     name = loaded.content.get("analysis", "fit")
-    check_choice(
-        "analysis", name, [module.name for module in pkgutil.iter_modules(analyses.__path__)]
-    )
-    analysis = importlib.import_module(f"{analyses.__name__}.{name}")
+    check_choice("analysis", name, _ANALYSES)
+    analysis = _ANALYSES[name]
     for key in loaded.content:
         check_choice(f"key in {loaded.path.name}", key, (*COMMON_KEYS, *analysis.TABLES, *VARIANTS))
+    changes = dict(options or {})
+    for table, changed in (("priors", changes.pop("priors", None) or {}), ("model", changes)):
+        loaded.content[table] = {**loaded.table(table), **changed}
+    settings = dict(renamed("fit_options", fit_options, "settings", settings) or {})
+    settings |= {} if seed is None else {"seed": seed}
     if settings:
         if "fit" not in analysis.TABLES:
             raise OptionError(f"This study takes {' and '.join(settings)} from its file alone.")
@@ -83,29 +86,6 @@ def run_study(
     folder = check_folder(Path("results", loaded.path.stem) if out is None else out)
     result = analysis.run(loaded, folder, executor=executor, workers=workers, progress=progress)
     return StudyRun(folder / "report.html", result)
-
-
-def fit_settings(study: Study) -> dict[str, Any]:
-    """Return the study's ``[fit]`` table, as keywords of `fit`."""
-    return study.table("fit", settings_for("run", "any", "exact", "particle"))
-
-
-def published_section(study: Study, ours: Mapping[str, Any]) -> Section:
-    """Set the figures of the study's ``[published]`` table beside ours of the same names."""
-    published = study.table("published", ("source", "values", "why"))
-    values, why = published.get("values", {}), published.get("why", [])
-    if not isinstance(values, Mapping) or not isinstance(why, list):
-        raise OptionError("In [published], values must be a table and why a list of sentences.")
-    rows = {name: (str(value), ours.get(name, "")) for name, value in values.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["published", "here"])
-    parts = [
-        study.content.get("about"),
-        published.get("source") and f"Published by {published['source']}.",
-        Table(table.rename_axis("quantity")) if rows else None,
-        "Why they differ:" if why else None,
-        why,
-    ]
-    return Section("Beside the published figures" if published else "About this study", parts)
 
 
 def study_data(study: StrPath, data: Any = None, *, download: bool = False, **reading: Any) -> Any:

@@ -1,36 +1,51 @@
-"""What fits of many regions and forecasts from many origins share: one task's inputs and fit."""
+"""What fits of many regions and forecasts from many origins share: a task's fit and its verdict."""
 
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from epibayes import models
 from epibayes.errors import EpibayesWarning, check_choice, check_whole
 from epibayes.fit_settings import SAMPLERS, SETTINGS, check_settings
 from epibayes.fitting import Fit, fit
-from epibayes.fitting.verdict import Finding, Verdict
-from epibayes.models.registry import check_options, factory_named
-
-Model = str | Callable[..., Any]
+from epibayes.models.registry import Factory, check_options, factory_named, options_for
+from epibayes.report.verdict import Finding, Verdict
 
 
-def checked_model(model: Model, options: Mapping[str, Any], settings: Mapping[str, Any]) -> Model:
-    """Refuse once what every task would refuse. One of the package's factories becomes its name."""
-    build = factory_named(model)
-    check_options(build, options)
-    for setting in settings:
-        check_choice("setting of fit", setting, (key for key in SETTINGS if key != "seed"))
-    check_choice("sampler", settings.get("sampler") or "nuts", SAMPLERS)
-    check_settings(dict(settings))
-    return build.__name__ if build.__name__ in dir(models) else build
+@dataclass(frozen=True)
+class Recipe:
+    """A factory, its options and the settings of `fit`: all that a fit needs but its counts."""
 
+    build: Factory
+    options: Mapping[str, Any]
+    settings: Mapping[str, Any]
 
-def model_name(model: Model) -> str:
-    """Return the name of a checked model."""
-    return model if isinstance(model, str) else model.__name__
+    @classmethod
+    def checked(cls, model: str | Factory, options: Any, fit_options: Any) -> "Recipe":
+        """Refuse once what every task would refuse."""
+        recipe = cls(factory_named(model), dict(options or {}), dict(fit_options or {}))
+        check_options(recipe.build, recipe.options)
+        for setting in recipe.settings:
+            check_choice("setting of fit", setting, (key for key in SETTINGS if key != "seed"))
+        check_choice("sampler", recipe.settings.get("sampler") or "nuts", SAMPLERS)
+        check_settings(recipe.settings)
+        return recipe
+
+    def for_region(self, region: str, regions: Collection[str]) -> "Recipe":
+        """Keep one region's share of the options."""
+        return replace(self, options=options_for(self.build, region, self.options, regions))
+
+    def fit(self, counts: Any, seed: int | None) -> tuple[Fit, list[str]]:
+        """Build and fit the model. Its warnings are returned, since a worker's would be lost."""
+        with warnings.catch_warnings(
+            record=True, action="always", category=EpibayesWarning
+        ) as caught:
+            model = self.build(counts, **self.options)
+            said = [str(item.message) for item in caught if item.category is EpibayesWarning]
+            return fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings}), said
 
 
 def task_seed(seed: int | None, *labels: str) -> int | None:
@@ -41,27 +56,12 @@ def task_seed(seed: int | None, *labels: str) -> int | None:
     return int(np.random.default_rng(entropy).integers(2**31))
 
 
-def fit_one(
-    model: Model,
-    counts: Any,
-    options: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    seed: int | None,
-) -> tuple[Fit, list[str]]:
-    """Build and fit a model. Its warnings are returned, since a worker's would be lost."""
-    build = factory_named(model)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EpibayesWarning)
-        built = build(counts, **options)
-        said = [str(item.message) for item in caught if item.category is EpibayesWarning]
-        return fit(built, seed=seed, **{"cores": 1, "progress": False, **settings}), said
+def doubts(findings: Iterable[Finding], said: Iterable[str]) -> dict[str, Any]:
+    """Return the part of a task's result that `gather` reads, in a form for the disk."""
+    return {"findings": [tuple(f) for f in findings if f.level != "ok"], "warnings": list(said)}
 
 
-def plain_findings(result: Fit) -> list[tuple[str, ...]]:
-    """Return the checks that did not pass, in a form that can be kept on disk."""
-    return [tuple(finding) for finding in result.diagnose().problems]
-
-
-def as_verdict(findings: list[tuple[str, ...]]) -> Verdict:
-    """Undo `plain_findings`."""
-    return Verdict(tuple(Finding(*fields) for fields in findings))
+def gather(results: Mapping[Any, Any]) -> tuple[dict[Any, Verdict], list[str]]:
+    """Return each task's verdict, and their distinct warnings."""
+    verdicts = {k: Verdict(tuple(Finding(*f) for f in r["findings"])) for k, r in results.items()}
+    return verdicts, list(dict.fromkeys(text for r in results.values() for text in r["warnings"]))

@@ -47,11 +47,10 @@ class TaskResults(Generic[Key]):
 def run_tasks(
     function: Callable[..., Any],
     tasks: Tasks[Key],
-    *,
+    description: str = "Working",
     executor: Any = None,
     workers: int | None = None,
     folder: StrPath | None = None,
-    description: str = "Working",
     progress: bool = True,
 ) -> TaskResults[Key]:
     """Call ``function(**arguments)`` for every task. One that fails does not stop the rest.
@@ -62,6 +61,8 @@ def run_tasks(
         Defined at the top of a module. Any seed belongs among its arguments.
     tasks : mapping
         The keyword arguments of each task, under a key of the caller's choice.
+    description : str
+        The label of the progress bar.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where tasks run. It is left open. The default is worker processes on this machine.
     workers : int, optional
@@ -71,10 +72,8 @@ def run_tasks(
         arguments, and is read back in place of running the same task again. Results must then be
         made of numbers, text, dates, lists, tuples, dicts, NumPy arrays and pandas objects.
         Only this process needs to reach the folder.
-    description : str
-        The label of the progress bar.
     progress : bool
-        Show that bar.
+        Show the progress bar.
 
     Returns
     -------

@@ -6,7 +6,7 @@ from support import real_data
 
 import epibayes as eb
 from epibayes.workflows.forecasts import hub, scoring
-from epibayes.workflows.forecasts.baseline import flat_draws
+from epibayes.workflows.forecasts.forecasters import flat_draws
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES
 
 

@@ -15,14 +15,14 @@ from epibayes.report.page import number_text
 from epibayes.workflows.comparison import compare_samplers
 from epibayes.workflows.outputs import write_outputs
 from epibayes.workflows.studies.files import Study
-from epibayes.workflows.studies.running import fit_settings, published_section
+from epibayes.workflows.studies.published import published_section
 
 TABLES = ("fit", "report")
 
 
 def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
     """Fit the study's model, and write its outputs."""
-    settings, wanted = fit_settings(study), study.table("report", ("forecast", "compare"))
+    settings, wanted = study.fit_options(), study.table("report", ("forecast", "compare"))
     intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MAX_INTERVALS_AHEAD)
     build, counts = factory_named(study.model_name), study.counts()
     model, sections = build(counts, **study.model_options), []

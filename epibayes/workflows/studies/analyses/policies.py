@@ -11,6 +11,7 @@ from epibayes.data.counts import REGION, as_counts
 from epibayes.data.policies import read_policies
 from epibayes.data.vocabulary import folded
 from epibayes.errors import OptionError, check_whole
+from epibayes.files import write_table
 from epibayes.fitting import Fit, load
 from epibayes.fitting.presentation import drawings
 from epibayes.models.components.policy_changes import BEFORE_AND_AFTER, effects_as_text
@@ -19,12 +20,11 @@ from epibayes.models.registry import check_trait, factory_named
 from epibayes.report import panels
 from epibayes.report.effect_figures import effects_figure
 from epibayes.report.page import Link, Picture, Section, Table, write_page
-from epibayes.workflows.outputs import write_table
 from epibayes.workflows.policy_effects import PolicyEffects, policy_effects
 from epibayes.workflows.regions.fits import fit_regions
 from epibayes.workflows.regions.results import RegionFits
 from epibayes.workflows.studies.files import Study
-from epibayes.workflows.studies.running import fit_settings, published_section
+from epibayes.workflows.studies.published import published_section
 
 TABLES = ("fit", "regions")
 
@@ -42,7 +42,7 @@ class PolicyStudy(NamedTuple):
 def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     """Fit the regions with the most counts, and write their folders and one report."""
     check_trait(factory_named(study.model_name), "policy_study", "a study of policies")
-    chosen, settings = study.table("regions", ("largest", "mean_r_from")), fit_settings(study)
+    chosen, settings = study.table("regions", ("largest", "mean_r_from")), study.fit_options()
     if "by" not in study.about_file():
         raise OptionError("[data] needs by, the column that names the regions.")
     options, since = study.model_options, chosen.get("mean_r_from")
@@ -80,16 +80,11 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     if not tables:
         raise OptionError("No region has a policy within its dates. Are the names spelt alike?")
     effects = pd.concat(tables, ignore_index=True)
-    plain = effects.assign(policies=effects["policies"].map(" and ".join))
-    write_table(out / "policy_effects.csv", plain)
+    result = PolicyEffects(effects, fitted.verdicts)
+    write_table(out / "policy_effects.csv", result.summary())
 
     table = pd.DataFrame.from_dict(rows, orient="index")
-    doubts = [f"{name} is not fitted. {why}" for name, why in fitted.failures.items()]
-    doubts += [
-        f"{name}: {finding.text} {finding.remedy}"
-        for name, verdict in fitted.verdicts.items()
-        for finding in verdict.problems
-    ]
+    doubts = [f"{f.text} {f.remedy}".strip() for f in fitted.diagnose().findings]
     legend = (
         "Lines are medians, and bands hold 50% and 95%. Counts after the last date are those of "
         "people already infected. Vertical lines mark policies."
@@ -106,7 +101,7 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
         Section("Regions by policy", [by_policy, Table(effects_as_text(effects))]),
     ]
     write_page(out / "report.html", study.title, sections)
-    return PolicyStudy(fitted, PolicyEffects(effects))
+    return PolicyStudy(fitted, result)
 
 
 def _row(fit: Fit, name: str, folder: Path, policies: int) -> dict[str, Any]:

@@ -7,16 +7,16 @@ import numpy as np
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import SamplingError, check_seed, check_whole
+from epibayes.files import write_table
 from epibayes.fitting.presentation.text import quantile_table
 from epibayes.models.components.process_values import process_of
 from epibayes.models.registry import factory_named
-from epibayes.report.page import Section, number_text, write_page
-from epibayes.workflows.outputs import write_table
-from epibayes.workflows.particles import search_report
+from epibayes.report.page import Section, number_text
 from epibayes.workflows.particles.parameter_values import exact_values, scattered_values
-from epibayes.workflows.particles.searches import Search, if2, joined, plan_search
+from epibayes.workflows.particles.search_results import Search, joined
+from epibayes.workflows.particles.searches import if2, plan_search
 from epibayes.workflows.studies.files import Study
-from epibayes.workflows.studies.running import published_section
+from epibayes.workflows.studies.published import published_section
 
 TABLES = ("fit", "start", "local", "global", "box", "report")
 _SETTINGS = ("particles", "iterations", "cooling", "walk_sd")
@@ -32,11 +32,8 @@ def run(study: Study, out: Path, **running: Any) -> Search:
     intervals = study.table("report", ("forecast",)).get("forecast", 0)
     check_whole("forecast", intervals, 0, MAX_INTERVALS_AHEAD)
     model = factory_named(study.model_name)(study.counts(), **study.model_options)
-    labels, start, box = (
-        process_of(model, "A search").labels,
-        study.table("start"),
-        study.table("box"),
-    )
+    labels = process_of(model, "A search").labels
+    start, box = study.table("start"), study.table("box")
     origins = {"local": start, "global": {**start, **box} if box else None}
     stages = {name: {**shared, **study.table(name, ("starts", *_SETTINGS))} for name in origins}
     # Slips in the second stage should show before the first has run.
@@ -46,7 +43,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
         plan_search(model, **{key: settings[key] for key in _SETTINGS if key in settings})
         check_whole(f"starts in [{name}]", settings.get("starts", 1))
 
-    running.update(folder=out / "searches")
+    running.update(out=out / "searches")
     found: dict[str, Search] = {}
     sections = []
     for offset, (name, settings) in enumerate(stages.items()):
@@ -58,7 +55,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
                 raise
             sections.append(Section(title, [str(error)]))
         else:
-            sections.append(search_report.search_section(found[name], title))
+            sections.append(found[name].section(title))
     result = joined(found)
     write_table(out / "searches.csv", result.table)
     write_table(out / "traces.csv", result.traces)
@@ -70,11 +67,6 @@ def run(study: Study, out: Path, **running: Any) -> Search:
         ahead, later = filtered.forecast(intervals), study.counts(end=None)
         write_table(out / "forecast.csv", quantile_table(ahead))
     ours = {name: number_text(value) for name, value in result.best.items()}
-    sections = [
-        *search_report.fit_sections(result, filtered, ahead, later),
-        published_section(study, ours),
-        *sections,
-        Section("The model and the data", [list(model.blueprint.notes)]),
-    ]
-    write_page(out / "report.html", study.title, sections, search_report.describe(result))
+    first = [*result.fit_sections(filtered, ahead, later), published_section(study, ours)]
+    result.write_page(out / "report.html", study.title, [*first, *sections])
     return result

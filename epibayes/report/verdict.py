@@ -1,13 +1,15 @@
 """Whether to trust a fit, in plain words."""
 
 import textwrap
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epibayes.report.page import Callout, fragment
 from epibayes.text import terminal_text
 
 LEVELS = ("ok", "caution", "fail")
+_IN_BRIEF = {"ok": "No problem found.", "caution": "Use with care.", "fail": "Do not trust this."}
 
 
 class Finding(NamedTuple):
@@ -29,18 +31,47 @@ class Finding(NamedTuple):
     text: str
     remedy: str = ""
 
+    @classmethod
+    def graded(
+        cls, check: str, about: str, text: str, remedy: str, caution: Any, fail: Any = False
+    ) -> "Finding":
+        """Return the finding at the worst level that holds. One that passes has no remedy."""
+        level = "fail" if fail else "caution" if caution else "ok"
+        return cls(check, level, about, text, "" if level == "ok" else remedy)
+
 
 @dataclass(frozen=True)
 class Verdict:
-    """The findings on a fit. ``print`` gives them in words.
+    """The findings on a result. ``print`` gives them in words.
 
     Attributes
     ----------
     findings : tuple of Finding
         Every check that was made, those that passed included.
+    stated : str
+        The headline, where it is not that of one fit.
     """
 
     findings: tuple[Finding, ...]
+    stated: str = ""
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding], headline: str = "") -> "Verdict":
+        """Return the verdict on a result that is not one fit."""
+        plain = cls(tuple(findings))
+        return cls(plain.findings, headline or _IN_BRIEF[plain.level])
+
+    @classmethod
+    def gathered(
+        cls, verdicts: Mapping[str, "Verdict"], headline: str = "", more: Iterable[Finding] = ()
+    ) -> "Verdict":
+        """Return one verdict on many fits, in which each problem names its fit."""
+        named = (
+            finding._replace(text=f"{name}: {finding.text}")
+            for name, verdict in verdicts.items()
+            for finding in verdict.problems
+        )
+        return cls.of([*more, *named], headline)
 
     def level_of(self, about: str | None = None) -> str:
         """Return the worst level among the findings on the "sampler", the "model", or both."""
@@ -67,6 +98,8 @@ class Verdict:
     def headline(self) -> str:
         """The verdict in one sentence."""
         sampler, model = self.level_of("sampler"), self.level_of("model")
+        if self.stated:
+            return self.stated
         if sampler == "fail":
             return "Do not trust this fit: the draws do not represent the posterior."
         if model == "fail":
@@ -81,7 +114,11 @@ class Verdict:
 
     def callout(self) -> Callout:
         """Return the headline and the problems as a part of a page."""
-        return Callout(self.level, self.headline, [(f.text, f.remedy) for f in self.problems])
+        return Callout(
+            self.level,
+            self.headline,
+            [(f.text, f.remedy) for f in self.problems if f.text != self.stated],
+        )
 
     @property
     def passed(self) -> list[str]:

@@ -1,0 +1,100 @@
+"""The counts as they stood at each origin of a backtest."""
+
+import datetime
+import io
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data.counts import label
+from epibayes.data.reader.bytes.download import fetch, is_address
+from epibayes.data.reader.bytes.sources import read_bytes
+from epibayes.data.reading import read_counts, read_regions, read_vintages
+from epibayes.data.regions import Regions, common_dates, on_grids
+from epibayes.errors import DataError, quietly
+
+
+def is_source(data: Any, *how: Any) -> bool:
+    """Tell a file, or a table that comes with options for reading it, from counts."""
+    return isinstance(data, str | os.PathLike) or hasattr(data, "read") or any(how)
+
+
+def read_named(source: Any, by: str | None, reading: Mapping[str, Any]) -> Regions:
+    """Read a series for each region. A single one is named after the filter that chose it."""
+    if by is not None:
+        return read_regions(source, by=by, **reading)
+    series = read_counts(source, **reading)
+    return {_chosen(reading) or str(series.name): series}
+
+
+def _chosen(reading: Mapping[str, Any]) -> str | None:
+    values = [x for v in (reading.get("where") or {}).values() for x in np.ravel(v)]
+    return str(values[0]) if len(values) == 1 else None
+
+
+class Rounds(NamedTuple):
+    """The counts known at each origin, the latest counts, and the days from one to the next."""
+
+    known: dict[Any, Regions]
+    latest: Regions
+    step: int
+
+
+def read_rounds(
+    data: Any,
+    by: str | None,
+    as_of_column: str | None,
+    reading: Mapping[str, Any],
+    weekly: bool,
+    choose: Callable[[pd.Index, int, bool], list[Any]],
+) -> Rounds:
+    """Gather the rounds. `choose` is `choose_origins`, short of its last three arguments."""
+    if as_of_column is not None:
+        data = read_vintages(data, as_of_column=as_of_column, by=by, **reading)
+        if by is None and (name := _chosen(reading)):
+            data = {day: {name: release.popitem()[1]} for day, release in data.items()}
+    if isinstance(data, Mapping) and data and all(isinstance(k, datetime.date) for k in data):
+        return _from_releases(data, weekly, choose)
+    if not is_source(data, by, reading):
+        latest = on_grids(data, weekly)
+    else:
+        source = _readable_again(data)
+        latest = on_grids(read_named(source(), by, reading), weekly)
+    dates, step = common_dates(latest)
+    known = dict.fromkeys(choose(dates, step, False), latest)
+    # Mending a revision changes the counts before it, so each origin needs a reading of its own.
+    if any(reading.get(name) for name in ("cumulative", "mend_revisions", "totals")):
+        with quietly():  # said for the whole file
+            for origin in known:
+                early = read_named(source(), by, {**reading, "end": label(origin)})
+                known[origin] = on_grids(early, weekly)
+    return Rounds(known, latest, step)
+
+
+def _readable_again(source: Any) -> Callable[[], Any]:
+    if hasattr(source, "read") or (isinstance(source, str) and source == "-"):
+        _, content = read_bytes(source)
+        return lambda: io.BytesIO(content)
+    local = fetch(source) if is_address(source) else source
+    return lambda: local
+
+
+def _from_releases(
+    releases: Mapping[Any, Any], weekly: bool, choose: Callable[[pd.Index, int, bool], list[Any]]
+) -> Rounds:
+    known: dict[Any, Regions] = {}
+    for day in sorted(releases):
+        latest = on_grids(releases[day], weekly)
+        dates, step = common_dates(latest)
+        if not isinstance(dates, pd.DatetimeIndex):
+            raise DataError("Counts that come in releases need calendar dates.")
+        if len(dates := dates[dates <= pd.Timestamp(day)]):
+            # Of two releases that end alike, the first is what a forecaster would have had.
+            known.setdefault(dates[-1], latest)
+    if not known:
+        raise DataError("Every release is dated before its own counts.")
+    chosen = choose(pd.Index(sorted(known)), step, True)
+    return Rounds({origin: known[origin] for origin in chosen}, latest, step)

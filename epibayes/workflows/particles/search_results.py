@@ -1,0 +1,263 @@
+"""Where searches by IF2 ended: in words, as figures and as a page."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from epibayes.data.counts import label
+from epibayes.errors import check_choice, check_whole
+from epibayes.files import StrPath
+from epibayes.models.components.autoregression import Benchmark
+from epibayes.models.components.process_values import parameters_by_label
+from epibayes.report import panels, particle_figures
+from epibayes.report.page import Picture, Section, Table, number_text, write_page
+from epibayes.report.result import Result
+from epibayes.report.verdict import Finding, Verdict
+from epibayes.samplers.if2 import SearchSettings
+from epibayes.workflows.particles.filtering import Filtered, particle_filter, simulate
+from epibayes.workflows.particles.parameter_values import SCORES
+
+# Searches that end this near in log-likelihood cannot be told apart by the data.
+_AGREEMENT = 2.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Search(Result):
+    """Where IF2 ended from each start.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    table : pandas.DataFrame
+        A row for each start, the best first: the ``log_likelihood`` at its end, that estimate's
+        ``standard_error``, the ``start_log_likelihood``, and every parameter.
+    traces : pandas.DataFrame
+        By start and iteration, the estimated parameters and the perturbed model's log-likelihood.
+        Iteration 0 is the start.
+    benchmark : Benchmark
+        A negative binomial autoregression on the same counts; see its ``log_likelihood``.
+    failures : dict
+        For each start that came to nothing, why.
+    settings : SearchSettings
+        The particles, iterations, cooling and steps that were used.
+    seed : int
+        The one given, or else the one drawn.
+    """
+
+    _SUMMARY_FILE = "searches.csv"
+    model: pm.Model
+    table: pd.DataFrame
+    traces: pd.DataFrame
+    benchmark: Benchmark
+    failures: dict[Any, str]
+    settings: SearchSettings
+    seed: int
+
+    @property
+    def best(self) -> dict[str, float]:
+        """Every parameter at the best end point."""
+        return self.table.iloc[0].drop(list(SCORES)).to_dict()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the best end point."""
+        return float(self.table["log_likelihood"].iloc[0])
+
+    def filter(self, **settings: Any) -> Filtered:
+        """Run `particle_filter` at the best end point, for its states and forecasts."""
+        defaults = {"particles": self.settings.particles, "seed": self.seed}
+        return particle_filter(self.model, self.best, **{**defaults, **settings})
+
+    def diagnose(self) -> Verdict:
+        """Say whether the searches agree, and how the best compares with the benchmark."""
+        table, best = self.table, self.log_likelihood
+        error, before = table["standard_error"].iloc[0], table["start_log_likelihood"].max()
+        alike = table.loc[table["log_likelihood"] >= best - _AGREEMENT, list(self.settings.bounds)]
+        agreeing, loose = len(alike), alike.columns[alike.max() > 2 * alike.min()]
+        began = (
+            f"the best start had {before:,.2f}" if np.isfinite(before) else "no start was possible"
+        )
+        give_or_take = f" ± {error:.2f}" if error >= 0 else ""
+        gain = f"The best log-likelihood is {best:,.2f}{give_or_take}; {began}."
+        downhill = "The search went downhill. Use a smaller walk_sd or cooling, or more particles."
+        agreement = f"{agreeing} of {len(table)} searches ended within {_AGREEMENT:g} of the best."
+        again = "Search again from the best end points, or use more starts and iterations."
+        found = [
+            Finding.graded("gain", "sampler", gain, downhill, best < before - _AGREEMENT),
+            self.benchmark.finding(best),
+            Finding.graded("agreement", "sampler", agreement, again, agreeing < 2),
+        ]
+        if len(loose):
+            text = f"End points that fit alike differ more than twofold in {', '.join(loose)}."
+            remedy = "Quote profile intervals for these, or fix some from what else is known."
+            found.append(Finding("ridge", "caution", "model", text, remedy))
+        if error > 1:
+            text = f"The filters disagree at the best end point: the standard error is {error:.1f}."
+            found.append(Finding("noise", "caution", "sampler", text, "Use more particles."))
+        for why in list(self.failures.values())[:1]:
+            text = f"{len(self.failures)} more came to nothing. {why}"
+            found.append(Finding("failures", "ok", "sampler", text))
+        return Verdict.of(found, _headline(Verdict(tuple(found))))
+
+    def as_text(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Write out the scores and the estimated parameters of some end points."""
+        heads = dict(zip(SCORES, ("log-likelihood", "±", "at the start"), strict=True))
+        scores = table[list(SCORES)].map("{:,.2f}".format).rename(columns=heads)
+        return pd.concat([scores, table[list(self.settings.bounds)].map(number_text)], axis=1)
+
+    def _fans(self) -> dict[str, panels.Drawing]:
+        counts = self.model.blueprint.counts
+        simulated = simulate(self.model, self.best, seed=self.seed)["counts"]
+        draw = functools.partial(particle_figures.draw_fan, counts=counts, simulated=simulated)
+        return {
+            "Simulations against the counts": functools.partial(draw, title="best end point"),
+            "The same on a log scale": functools.partial(draw, title="log scale", log=True),
+        }
+
+    def _convergence(self, names: Sequence[str], shown: bool) -> Any:
+        traces, benchmark = self.traces[[*names, "log_likelihood"]], self.benchmark.log_likelihood
+        drawings = particle_figures.convergence(traces, self.table.index[0], benchmark)
+        return panels.grid(drawings, columns=3 if len(drawings) > 4 else 2, shown=shown)
+
+    def _pairs(self, names: Sequence[str] | None, shown: bool) -> Any:
+        if names is None:
+            spread = np.log(self.table[list(self.settings.bounds)]).std(ddof=0)
+            names = list(spread.index[spread.rank(ascending=False, method="first") <= 6])
+        return particle_figures.pairs(
+            self.traces.xs(0, level="iteration"), self.table, names, shown
+        )
+
+    def plot(self, kind: str = "convergence", variables: Sequence[str] | None = None) -> Any:
+        """Return a Matplotlib figure.
+
+        Parameters
+        ----------
+        kind : {"convergence", "pairs", "simulations"}
+            Each search's progress; the starts and end points against one another; or the counts
+            against simulations at the best end point.
+        variables : list of str, optional
+            The parameters to show. By default all, or for pairs the six that differ most.
+        """
+        check_choice("kind of plot", kind, ("convergence", "pairs", "simulations"))
+        names = [variables] if isinstance(variables, str) else list(variables or ()) or None
+        for name in names or ():
+            check_choice("estimated parameter", name, self.settings.bounds)
+        if kind == "pairs":
+            return self._pairs(names, shown=True)
+        if kind == "simulations":
+            return panels.grid(list(self._fans().values()))
+        return self._convergence(names or list(self.settings.bounds), shown=True)
+
+    def fit_sections(
+        self, filtered: Filtered, ahead: Any = None, later: Any = None
+    ) -> list[Section]:
+        """Return the verdict, simulations, any forecast, the estimates and the filter's view."""
+        verdict, best, fans = self.diagnose(), self.best, self._fans()
+        if ahead is not None:
+            draw, counts = particle_figures.draw_forecast, self.model.blueprint.counts
+            fans["The forecast"] = lambda axes: draw(axes, counts, ahead, later)
+        rows = [
+            (
+                name,
+                best[name],
+                "estimated" if name in self.settings.bounds else "fixed",
+                item.meaning,
+            )
+            for name, item in parameters_by_label(self.model).items()
+        ]
+        estimates = pd.DataFrame(rows, columns=["parameter", "value", "how", "meaning"])
+        legend = (
+            "The simulations run from the start without seeing the counts, and a forecast from "
+            "the filter's last state. Bands hold 50% and 95% of them, at the best end point alone."
+        )
+        return [
+            Section("Verdict", [verdict.callout(), verdict.passed]),
+            Section("Simulations against the counts", [legend, *_pictures(fans)]),
+            Section("The best end point", [Table(estimates)]),
+            Section("The filter at that point", _pictures(filtered.drawings())),
+        ]
+
+    def section(self, title: str) -> Section:
+        """Return the end points, and the convergence and pair plots."""
+        settings, failed = self.settings, self.failures
+        parts = [
+            f"{len(self.table) + len(failed)} searches of {settings.iterations} iterations with "
+            f"{settings.particles:,} particles; steps cool to {settings.cooling:g} in 50 "
+            "iterations.",
+            Table(self.as_text(self.table.head(10))),
+            [f"Start {number} failed. {why}" for number, why in list(failed.items())[:10]],
+            Picture(self._convergence(list(settings.bounds), False), "Each search by iteration"),
+            Picture(self._pairs(None, shown=False), "Starts and end points, pair by pair"),
+        ]
+        return Section(title, parts)
+
+    def write_page(self, path: StrPath, title: str | None, sections: Sequence[Section]) -> Path:
+        """Write a page of these sections, with what was fitted to what."""
+        blueprint = self.model.blueprint
+        first, last = (label(date) for date in blueprint.counts.dates[[0, -1]])
+        fitted = f"{blueprint.title} fitted to {blueprint.counts.name}"
+        subtitle = f"{fitted}, {first} to {last}, by iterated filtering; seed {self.seed}."
+        about = Section("The model and the data", [list(blueprint.notes)])
+        return write_page(path, title or blueprint.title, [*sections, about], subtitle)
+
+    def report(
+        self,
+        path: StrPath = "report.html",
+        *,
+        forecast: int = 0,
+        title: str | None = None,
+        sections: Any = (),
+    ) -> Path:
+        """Write one HTML page, with a forecast of so many intervals, and return its path."""
+        filtered = self.filter()
+        ahead = filtered.forecast(forecast) if check_whole("forecast", forecast, lower=0) else None
+        own = [*self.fit_sections(filtered, ahead), self.section("The searches")]
+        return self.write_page(path, title, [*own, *sections])
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        return {"traces.csv": self.traces}
+
+    def _lines(self) -> list[object]:
+        return [self.diagnose(), self.as_text(self.table.head(10)).to_string()]
+
+    def _cell(self) -> list[Any]:
+        verdict = self.diagnose()
+        return [verdict.callout(), verdict.passed, Table(self.as_text(self.table.head(10)))]
+
+
+def _headline(verdict: Verdict) -> str:
+    if any(finding.check == "benchmark" for finding in verdict.problems):
+        return "A poor fit: a model with no epidemiology in it predicts these counts better."
+    if verdict.level_of("sampler") != "ok":
+        return "Use with care: the maximum may not have been reached."
+    if not verdict.ok:
+        return "Use with care: the model fits, but the counts do not fix its parameters."
+    return "No problem found: searches agree on the maximum, and it stands up to the benchmark."
+
+
+def _pictures(drawings: Mapping[str, panels.Drawing]) -> list[Picture]:
+    return [Picture(drawing, description) for description, drawing in drawings.items()]
+
+
+def joined(found: dict[str, Search]) -> Search:
+    """Pool searches of one model, with starts named as in "global 3"."""
+
+    def pooled(part: str) -> pd.DataFrame:
+        return pd.concat(
+            getattr(search, part).rename(index=f"{name} {{}}".format, level="start")
+            for name, search in found.items()
+        )
+
+    return replace(
+        max(found.values(), key=lambda search: search.log_likelihood),
+        table=pooled("table").sort_values("log_likelihood", ascending=False, kind="stable"),
+        traces=pooled("traces"),
+        seed=next(iter(found.values())).seed,
+        failures={f"{n} {k}": why for n, s in found.items() for k, why in s.failures.items()},
+    )
