@@ -32,12 +32,13 @@ class EpibayesWarning(UserWarning):
     """Something was understood, but perhaps not as the user meant it."""
 
 
-def warn(sentence: str) -> None:
-    """Raise an `EpibayesWarning` that points at the first caller outside the package."""
+def warn(*sentences: str) -> None:
+    """Raise an `EpibayesWarning` for each, which points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
-    warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)
+    for sentence in dict.fromkeys(sentences):
+        warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)
 
 
 def quietly() -> warnings.catch_warnings:

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
+from epibayes.cli.common import Keywords, out_option, say, show
 from epibayes.cli.forecast import forecast_options
-from epibayes.cli.model_options import out_option, say, show
 
 _COUNT = click.IntRange(min=1)
 
@@ -46,12 +46,7 @@ _COUNT = click.IntRange(min=1)
 @out_option("backtest")
 @forecast_options
 def command(
-    data: str,
-    origins: int | None,
-    dates: tuple[str, ...],
-    others: tuple[str, ...],
-    settings: dict[str, Any],
-    **more: Any,
+    data: str, origins: int | None, dates: Any, others: Any, settings: Keywords, **more: Any
 ) -> None:
     """Forecast DATA from past dates, with only what was known then, and score the forecasts.
 

@@ -4,15 +4,8 @@ from typing import Any
 
 import click
 
-from epibayes.cli.executor_options import executor_options
-from epibayes.cli.model_options import (
-    fit_options,
-    model_options,
-    out_option,
-    sampler_option,
-    say,
-    show,
-)
+from epibayes.cli.common import Keywords, executor_options, out_option, say, show
+from epibayes.cli.model_options import model_options, sampling_options
 from epibayes.cli.reading_options import reading_options
 
 
@@ -21,19 +14,12 @@ from epibayes.cli.reading_options import reading_options
 @click.argument("data", required=False)
 @click.option("--replicates", default=200, show_default=True, help="Data sets to simulate and fit.")
 @model_options
-@sampler_option
-@fit_options
+@sampling_options
 @out_option("calibration")
 @reading_options
 @executor_options
 def command(
-    model: str,
-    data: str | None,
-    options: dict[str, Any],
-    settings: dict[str, Any],
-    reading: dict[str, Any],
-    out: str,
-    **running: Any,
+    model: str, data: Any, options: Keywords, settings: Keywords, reading: Keywords, **running: Any
 ) -> None:
     """Check that fits of MODEL recover what is simulated from its priors.
 
@@ -54,7 +40,7 @@ def command(
         counts = read_counts(data, **reading)
     if "seed" in options:
         raise click.UsageError("Give the seed as --seed.")
-    folder = check_folder(out)
+    folder = check_folder(running["out"])
     running.update({name: settings.pop(name) for name in ("seed", "sampler") if name in settings})
     running["out"] = folder / "replicates" if "seed" in running else None
     result = calibrate(model, counts, options=options, fit_options=settings, **running)

@@ -1,17 +1,9 @@
 """``epibayes compare``: every sampler on the same model."""
 
-from typing import Any
-
 import click
 
-from epibayes.cli.model_options import (
-    fit_options,
-    forecast_option,
-    model_options,
-    out_option,
-    say,
-    show,
-)
+from epibayes.cli.common import Keywords, out_option, say, show
+from epibayes.cli.model_options import fit_options, forecast_option, model_options
 from epibayes.cli.reading_options import reading_options, say_notes
 
 
@@ -23,15 +15,7 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @forecast_option
 @out_option("results")
 @reading_options
-def command(
-    model: str,
-    data: str,
-    options: dict[str, Any],
-    settings: dict[str, Any],
-    reading: dict[str, Any],
-    forecast: int,
-    out: str,
-) -> None:
+def command(model: str, data: str, forecast: int, out: str, **given: Keywords) -> None:
     """Fit MODEL to DATA with every sampler, and compare them.
 
     The samplers are NUTS, adaptive Metropolis-Hastings and, where it has one, the paper's own.
@@ -39,14 +23,15 @@ def command(
     """
     from epibayes.data.reading import read_counts
 
-    say_notes(counts := read_counts(data, **reading))
+    say_notes(counts := read_counts(data, **given["reading"]))
 
     from epibayes.files import check_folder
     from epibayes.models.registry import factory_named
     from epibayes.workflows.comparison import compare_samplers
 
     folder = check_folder(out)
-    comparison = compare_samplers(factory_named(model)(counts, **options), **settings)
+    built = factory_named(model)(counts, **given["options"])
+    comparison = compare_samplers(built, **given["settings"])
     report = comparison.save(folder, forecast=forecast)
     say(comparison)
     show(report)

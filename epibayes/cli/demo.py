@@ -1,16 +1,15 @@
 """``epibayes demo``: the main job, end to end, on built-in data."""
 
-from typing import Any
-
 import click
 
-from epibayes.cli.model_options import fit_options, out_option, say, show
+from epibayes.cli.common import Keywords, out_option, say, show
+from epibayes.cli.model_options import fit_options
 
 
 @click.command("demo")
 @fit_options
 @out_option("epibayes-demo")
-def command(settings: dict[str, Any], out: str) -> None:
+def command(settings: Keywords, out: str) -> None:
     """Fit New York's first 15 days of COVID-19 admissions, and write a report.
 
     It fits the SIRH model with three samplers, compares them, and forecasts the peak.

@@ -4,16 +4,8 @@ from typing import Any
 
 import click
 
-from epibayes.cli.executor_options import executor_options
-from epibayes.cli.model_options import (
-    fit_options,
-    forecast_option,
-    model_options,
-    out_option,
-    sampler_option,
-    say,
-    show,
-)
+from epibayes.cli.common import executor_options, out_option, say, show
+from epibayes.cli.model_options import forecast_option, model_options, sampling_options
 from epibayes.cli.reading_options import reading_options, say_notes
 
 
@@ -21,8 +13,7 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @click.argument("model")
 @click.argument("data")
 @model_options
-@sampler_option
-@fit_options
+@sampling_options
 @forecast_option
 @click.option(
     "--by",
@@ -32,17 +23,7 @@ from epibayes.cli.reading_options import reading_options, say_notes
 @out_option("results")
 @reading_options
 @executor_options
-def command(
-    model: str,
-    data: str,
-    options: dict[str, Any],
-    settings: dict[str, Any],
-    reading: dict[str, Any],
-    forecast: int,
-    by: str | None,
-    out: str,
-    **running: Any,
-) -> None:
+def command(model: str, data: str, forecast: int, by: str | None, out: str, **running: Any) -> None:
     """Fit MODEL to DATA, and write the posterior, a summary and a report.
 
     MODEL is one of ode-sir, sirh, delayed-deaths-sir, poisson-sir, death-deconvolution, renewal,
@@ -51,6 +32,7 @@ def command(
     """
     from epibayes.data.reading import read_counts, read_regions
 
+    options, settings, reading = map(running.pop, ("options", "settings", "reading"))
     counts = read_counts(data, **reading) if by is None else read_regions(data, by=by, **reading)
 
     from epibayes.files import check_folder

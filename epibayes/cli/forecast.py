@@ -1,48 +1,42 @@
 """``epibayes forecast``: quantiles in the format of the FluSight hub."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from epibayes.cli.executor_options import executor_options
-from epibayes.cli.model_options import fit_options, model_options, sampler_option, say, show
+from epibayes.cli.common import executor_options, say, show, with_options
+from epibayes.cli.model_options import model_options, sampling_options
 from epibayes.cli.reading_options import reading_options, say_notes
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.errors import OptionError
 
-
-def forecast_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options that ``forecast`` and ``backtest`` share."""
-    options = (
-        click.option("--by", metavar="COLUMN", help="The column that names the regions."),
-        click.option(
-            "--model",
-            default="pooled-trend",
-            show_default=True,
-            metavar="MODEL",
-            help="Any model of `epibayes fit`. The default pools the regions, and works in weeks.",
-        ),
-        click.option(
-            "--horizons",
-            type=click.IntRange(1, MAX_INTERVALS_AHEAD),
-            default=4,
-            metavar="N",
-            help="Intervals to look ahead. The default, 4, gives the horizons 0 to 3.",
-        ),
-        click.option(
-            "--target",
-            default="wk inc flu hosp",
-            show_default=True,
-            metavar="NAME",
-            help="The hub's name for what is forecast.",
-        ),
-        *(model_options, sampler_option, fit_options, reading_options, executor_options),
-    )
-    for option in reversed(options):
-        function = option(function)
-    return function
+# The options that `forecast` and `backtest` share
+forecast_options = with_options(
+    click.option("--by", metavar="COLUMN", help="The column that names the regions."),
+    click.option(
+        "--model",
+        default="pooled-trend",
+        show_default=True,
+        metavar="MODEL",
+        help="Any model of `epibayes fit`. The default pools the regions, and works in weeks.",
+    ),
+    click.option(
+        "--horizons",
+        type=click.IntRange(1, MAX_INTERVALS_AHEAD),
+        default=4,
+        metavar="N",
+        help="Intervals to look ahead. The default, 4, gives the horizons 0 to 3.",
+    ),
+    click.option(
+        "--target",
+        default="wk inc flu hosp",
+        show_default=True,
+        metavar="NAME",
+        help="The hub's name for what is forecast.",
+    ),
+    *(model_options, sampling_options, reading_options, executor_options),
+)
 
 
 @click.command("forecast")
@@ -50,16 +44,7 @@ def forecast_options(function: Callable[..., Any]) -> Callable[..., Any]:
 @click.option("--out", metavar="FILE.csv", help="The file to write; by default, standard output.")
 @click.option("--report", metavar="FILE.html", help="Also write a page that draws the forecasts.")
 @forecast_options
-def command(
-    data: str,
-    out: str | None,
-    report: str | None,
-    by: str | None,
-    target: str,
-    settings: dict[str, Any],
-    reading: dict[str, Any],
-    **more: Any,
-) -> None:
+def command(data: str, out: str | None, report: str | None, by: str | None, **more: Any) -> None:
     """Forecast DATA, and write quantiles in the format of the FluSight hub.
 
     The reference date, horizon 0, is one interval after the last count.
@@ -78,6 +63,7 @@ def command(
     from epibayes.workflows.forecasts import hub, quantiles
     from epibayes.workflows.forecasts.rounds import read_named
 
+    target, settings, reading = map(more.pop, ("target", "settings", "reading"))
     regions = read_named(data, by, reading)
     if by is None:
         say_notes(*regions.values())

@@ -1,25 +1,19 @@
 """The options of every command that builds or fits a model."""
 
-import functools
 import tomllib
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from epibayes.cli.common import Keywords, option_group
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.fit_settings import SAMPLERS, SETTINGS
-from epibayes.text import terminal_text
 
-_FLAGS = {name: setting for name, setting in SETTINGS.items() if setting.help}
+_FLAGS = [name for name, setting in SETTINGS.items() if setting.help]
 _NOT_OPTIONS = {"counts", "sampler", "replicates", "workers", "settings", "folder", "executor"}
 
-sampler_option = click.option(
-    "--sampler",
-    type=click.Choice(SAMPLERS),
-    help="NUTS (the default), adaptive Metropolis-Hastings, or the paper's own.",
-)
-
+_WHICH = "NUTS (the default), adaptive Metropolis-Hastings, or the paper's own."
+_SAMPLER = click.option("--sampler", type=click.Choice(SAMPLERS), help=_WHICH)
 
 forecast_option = click.option(
     "--forecast",
@@ -43,78 +37,40 @@ def _pairs(_: click.Context, __: click.Parameter, items: tuple[str, ...]) -> dic
 def _typed(text: str) -> Any:
     """Read a TOML value; else a list of them with commas between; else keep the text."""
     try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-            "value"
-        ]
+        written = text.lower() if text in ("True", "False") else text
+        return tomllib.loads(f"value = {written}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
         is_list = "," in text and "(" not in text
         return [_typed(part.strip()) for part in text.strip("[]").split(",")] if is_list else text
 
 
-def model_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --population, --set and --prior. The command receives the factory's ``options``."""
-
-    @click.option("--population", type=float, metavar="N", help="People at risk.")
-    @click.option(
-        "--set",
-        "chosen",
-        multiple=True,
-        metavar="NAME=VALUE",
-        callback=_pairs,
-        help="An option of the model, as in noise=negative_binomial. Commas make a list.",
-    )
-    @click.option(
-        "--prior",
-        "priors",
-        multiple=True,
-        metavar="NAME=PRIOR",
-        callback=_pairs,
-        help='As in "rho=Normal(4, 1)"; a number holds the parameter fixed.',
-    )
-    @functools.wraps(function)
-    def with_options(
-        *arguments: Any, population: Any, chosen: Any, priors: Any, **keywords: Any
-    ) -> Any:
-        options = {name.replace("-", "_"): _typed(value) for name, value in chosen.items()}
-        if taken := sorted(options.keys() & _NOT_OPTIONS):
-            raise click.UsageError(
-                f"{taken[0]} is not an option of a model, so --set cannot set it."
-            )
-        options.update({} if population is None else {"population": population})
-        options.update({"priors": priors} if priors else {})
-        return function(*arguments, options=options, **keywords)
-
-    return with_options
+def _factory_options(chosen: Keywords, priors: Keywords, **population: float) -> Keywords:
+    options = {name.replace("-", "_"): _typed(value) for name, value in chosen.items()}
+    if taken := sorted(options.keys() & _NOT_OPTIONS):
+        raise click.UsageError(f"{taken[0]} is not an option of a model, so --set cannot set it.")
+    return options | population | ({"priors": priors} if priors else {})
 
 
-def fit_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add --seed, --draws and the like. The command receives those given as ``settings``."""
-
-    @functools.wraps(function)
-    def with_settings(*arguments: Any, **keywords: Any) -> Any:
-        given = {name: keywords.pop(name, None) for name in (*_FLAGS, "sampler")}
-        settings = {name: value for name, value in given.items() if value is not None}
-        return function(*arguments, settings=settings, **keywords)
-
-    command: Callable[..., Any] = with_settings
-    for name, setting in reversed(_FLAGS.items()):
-        kind = click.IntRange(min=0) if name == "seed" else setting.kind
-        command = click.option(f"--{name.replace('_', '-')}", type=kind, help=setting.help)(command)
-    return command
-
-
-def out_option(default: str | None) -> Callable[..., Any]:
-    """Return the option --out, for a folder."""
+def _named_values(flag: str, name: str, value: str, text: str) -> Any:
     return click.option(
-        "--out", default=default, show_default=True, metavar="DIR", help="The folder to write to."
+        flag, name, multiple=True, metavar=f"NAME={value}", callback=_pairs, help=text
     )
 
 
-def say(text: object) -> None:
-    """Print progress on standard error."""
-    click.echo(terminal_text(text), err=True)
+def _flag(name: str) -> Any:
+    kind = click.IntRange(min=0) if name == "seed" else SETTINGS[name].kind
+    return click.option(f"--{name.replace('_', '-')}", type=kind, help=SETTINGS[name].help)
 
 
-def show(text: object) -> None:
-    """Print a result on standard output."""
-    click.echo(terminal_text(text))
+_SET = "An option of the model, as in noise=negative_binomial. Commas make a list."
+_PRIOR = 'As in "rho=Normal(4, 1)"; a number holds the parameter fixed.'
+# A command receives these as the factory's `options`, and the next as the `settings` of `fit`.
+model_options = option_group(
+    "options",
+    click.option("--population", type=float, metavar="N", help="People at risk."),
+    _named_values("--set", "chosen", "VALUE", _SET),
+    _named_values("--prior", "priors", "PRIOR", _PRIOR),
+    finish=_factory_options,
+)
+fit_options = option_group("settings", *map(_flag, _FLAGS))
+sampling_options = option_group("settings", _SAMPLER, *map(_flag, _FLAGS))

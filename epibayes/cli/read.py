@@ -1,9 +1,8 @@
 """``epibayes read``: the series as understood."""
 
-from typing import Any
-
 import click
 
+from epibayes.cli.common import Keywords
 from epibayes.cli.reading_options import reading_options, say_notes
 from epibayes.text import csv_text, terminal_text
 
@@ -16,7 +15,7 @@ from epibayes.text import csv_text, terminal_text
     metavar="COLUMN",
     help="Print a column for each value of COLUMN; 'columns' prints every column of counts.",
 )
-def command(data: str, reading: dict[str, Any], by: str | None) -> None:
+def command(data: str, reading: Keywords, by: str | None) -> None:
     """Print new counts as they are understood, as CSV: date,count.
 
     DATA is a CSV, TSV, xlsx or Parquet file (plain or packed), an address, - for standard input,

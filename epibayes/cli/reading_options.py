@@ -1,15 +1,10 @@
 """The options that every command which reads counts has in common."""
 
-import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from epibayes.text import terminal_text
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epibayes.cli.common import option_group, say
 
 
 def _filters(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> Any:
@@ -22,74 +17,35 @@ def _filters(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> A
     return filters or None
 
 
-# The keys are the keywords of `read_counts`. Every default is None, which means "not given".
-_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "column": ("--column", {"metavar": "NAME", "help": "The column that holds the counts."}),
-    "date_column": (
-        "--date-column",
-        {"metavar": "NAME", "help": "The column of dates, or of day or week numbers."},
-    ),
-    "where": (
-        "--where",
-        {
-            "metavar": "COLUMN=VALUE",
-            "multiple": True,
-            "callback": _filters,
-            "help": "Keep only these rows. Repeat it for more columns or more values.",
-        },
-    ),
-    "cumulative": ("--cumulative", {"is_flag": True, "help": "The counts are running totals."}),
-    "start": ("--start", {"metavar": "DATE", "help": "The first date to keep, as 2020-03-14."}),
-    "end": ("--end", {"metavar": "DATE", "help": "The last date to keep."}),
-    "dayfirst": (
-        "--dayfirst/--monthfirst",
-        {"help": "How to read 01/02/2020, where the column does not settle it."},
-    ),
-    "totals": (
-        "--totals",
-        {"is_flag": True, "help": "Each count is the total since the previous reported date."},
-    ),
-    "mend_revisions": (
-        "--mend-revisions",
-        {"is_flag": True, "help": "Take negative counts off the counts before them."},
-    ),
-    "line_list": (
-        "--line-list",
-        {"is_flag": True, "help": "Each row is a case, or as many cases as --column says."},
-    ),
-    "weeks": (
-        "--weeks",
-        {"type": click.Choice(["iso", "mmwr"]), "help": "The calendar of week numbers."},
-    ),
-    "decimal": (
-        "--decimal",
-        {"type": click.Choice([".", ","]), "help": "The decimal mark, where 1.234 is ambiguous."},
-    ),
-    "encoding": ("--encoding", {"metavar": "NAME", "help": "The file's encoding, as cp1252."}),
-    "sheet": ("--sheet", {"metavar": "NAME", "help": "The sheet of an xlsx workbook."}),
-}
+def _option(flag: str, text: str, metavar: str | None = None, **how: Any) -> Any:
+    return click.option(flag, default=None, metavar=metavar, help=text, **how)  # None: not given
 
 
-def reading_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the reading options to a command, which receives them as one keyword, ``reading``.
+_WHERE = "Keep only these rows. Repeat it for more columns or more values."
+# A command receives `reading`, ready for ``read_counts(data, **reading)``.
+reading_options = option_group(
+    "reading",
+    _option("--column", "The column that holds the counts.", "NAME"),
+    _option("--date-column", "The column of dates, or of day or week numbers.", "NAME"),
+    _option("--where", _WHERE, "COLUMN=VALUE", multiple=True, callback=_filters),
+    _option("--cumulative", "The counts are running totals.", is_flag=True),
+    _option("--start", "The first date to keep, as 2020-03-14.", "DATE"),
+    _option("--end", "The last date to keep.", "DATE"),
+    _option(
+        "--dayfirst/--monthfirst", "How to read 01/02/2020, where the column does not settle it."
+    ),
+    _option("--totals", "Each count is the total since the previous reported date.", is_flag=True),
+    _option("--mend-revisions", "Take negative counts off the counts before them.", is_flag=True),
+    _option("--line-list", "Each row is a case, or as many cases as --column says.", is_flag=True),
+    _option("--weeks", "The calendar of week numbers.", type=click.Choice(["iso", "mmwr"])),
+    _option("--decimal", "The decimal mark, where 1.234 is ambiguous.", type=click.Choice(".,")),
+    _option("--encoding", "The file's encoding, as cp1252.", "NAME"),
+    _option("--sheet", "The sheet of an xlsx workbook.", "NAME"),
+)
 
-    ``reading`` holds only the options given, ready for ``read_counts(data, **reading)``.
-    """
 
-    @functools.wraps(function)
-    def with_reading(*arguments: Any, **keywords: Any) -> Any:
-        given = {name: keywords.pop(name) for name in _OPTIONS}
-        reading = {name: value for name, value in given.items() if value is not None}
-        return function(*arguments, reading=reading, **keywords)
-
-    command: Callable[..., Any] = with_reading
-    for name, (flags, settings) in reversed(_OPTIONS.items()):
-        command = click.option(flags, name, default=None, **settings)(command)
-    return command
-
-
-def say_notes(counts: "pd.Series | pd.DataFrame") -> None:
+def say_notes(counts: Any) -> None:
     """Print on standard error how the counts were understood, bar what was warned about."""
     for note in counts.attrs.get("notes", ()):
         if note not in counts.attrs.get("doubts", ()):
-            click.echo(terminal_text(note), err=True)
+            say(note)

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from epibayes.cli.executor_options import executor_options
-from epibayes.cli.model_options import fit_options, out_option, sampler_option, say, show
+from epibayes.cli.common import executor_options, out_option, say, show
+from epibayes.cli.model_options import sampling_options
 from epibayes.cli.reading_options import reading_options
 
 
@@ -24,8 +24,7 @@ from epibayes.cli.reading_options import reading_options
     "--show", "show_file", is_flag=True, help="Print the study's file, to copy and change."
 )
 @out_option(None)
-@sampler_option
-@fit_options
+@sampling_options
 @reading_options
 @executor_options
 def command(study: str | None, show_file: bool, variant: str | None, **options: Any) -> None:

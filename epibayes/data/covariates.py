@@ -1,7 +1,7 @@
 """Policies and covariates as the daily columns of a regression."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,10 +80,7 @@ def read_covariates(value: Any, dated: bool) -> dict[str | None, pd.DataFrame]:
 
 
 def regressors(
-    policies: Sequence[Policies],
-    covariates: Sequence[pd.DataFrame],
-    counts: Counts,
-    days: np.ndarray,
+    policies: list[Policies], covariates: list[pd.DataFrame], counts: Counts, days: np.ndarray
 ) -> Regressors:
     """Gather each region's policies and covariates, for a model of `days`."""
     changes: list[dict[str, pd.Series]] = []

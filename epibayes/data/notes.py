@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from epibayes.errors import warn
+
 
 @dataclass
 class Notes:
@@ -21,6 +23,12 @@ class Notes:
         """Record something that may not be as the user meant it."""
         self.say(sentence)
         self.doubts[kind] = sentence
+
+    def warn(self) -> list[str]:
+        """Raise each doubt as a warning, and return them."""
+        for sentence in self.doubts.values():
+            warn(sentence)
+        return list(self.doubts.values())
 
 
 def quoted(text: object, most: int = 60) -> str:

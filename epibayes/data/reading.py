@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, overload
 
 import pandas as pd
@@ -10,14 +10,8 @@ import pandas as pd
 from epibayes.data.notes import Notes, counted, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.options import Options
-from epibayes.data.reader.series.by_region import (
-    Outcome,
-    Regions,
-    gather,
-    joint_doubts,
-    read_each,
-    side_by_side,
-)
+from epibayes.data.reader.series import by_region
+from epibayes.data.reader.series.by_region import Outcome, Regions, gather
 from epibayes.data.reader.table.loading import example_or, load_table, read_table
 from epibayes.errors import DataError, OptionError, warn
 
@@ -101,40 +95,22 @@ def read_counts(
     >>> read_counts("nyc_admissions", end="2020-03-03").tolist()
     [1.0, 1.0, 2.0, 7.0]
     """
-    options = Options.of(
-        {
-            "column": column,
-            "date_column": date_column,
-            "where": where,
-            "cumulative": cumulative,
-            "start": start,
-            "end": end,
-            "dayfirst": dayfirst,
-            "totals": totals,
-            "mend_revisions": mend_revisions,
-            "line_list": line_list,
-            "weeks": weeks,
-            "decimal": decimal,
-            "encoding": encoding,
-            "sheet": sheet,
-            **misspelt,
-        }
-    )
+    given = locals()
+    options = Options.of({option.name: given[option.name] for option in fields(Options)} | misspelt)
     if by is None:
         return _read_series(example_or(source), options)
     notes = Notes()
     regions = gather(_read_many(source, options, None, by, notes))
-    frame = side_by_side(regions, notes)
+    frame = by_region.side_by_side(regions, notes)
     shared = set(notes.sentences)
     if len(regions) <= _REGIONS_NOTED:
         for name, series in regions.items():
             said = shared.union(series.attrs["doubts"])
-            notes.sentences += [
-                f"{quoted(name)}: {n}" for n in series.attrs["notes"] if n not in said
-            ]
+            own = (note for note in series.attrs["notes"] if note not in said)
+            notes.sentences += [f"{quoted(name)}: {note}" for note in own]
     else:
         notes.say(f"Read {counted(len(regions), 'region')}; read_regions has the notes on each.")
-    frame.attrs.update(notes=notes.sentences, doubts=_warned(notes), skipped=regions.skipped)
+    frame.attrs.update(notes=notes.sentences, doubts=notes.warn(), skipped=regions.skipped)
     return frame
 
 
@@ -159,7 +135,7 @@ def read_regions(source: Any, *, by: str, **options: Any) -> Regions:
     """
     notes = Notes()
     regions = gather(_read_many(source, Options.of(options), None, by, notes))
-    _warned(notes)
+    notes.warn()
     return regions
 
 
@@ -198,7 +174,7 @@ def read_vintages(
     for outcome in outcomes:
         region = outcome.labels[1:] or (str(names[0]),)
         releases[dates[outcome.labels[0]]].append(outcome._replace(labels=region))
-    _warned(notes)
+    notes.warn()
     return {date: gather(releases[date]) for date in sorted(releases)}
 
 
@@ -209,7 +185,7 @@ def _read_series(source: Any, options: Options) -> pd.Series:
     if isinstance(source, pd.Series) and source.index.nlevels == 1 and len(table.columns) == 2:
         index, values = table.columns  # whatever they are called
         options = replace(options, date_column=index, column=options.column or values)
-    ((_, series, doubts),) = read_each(table, options, [], False, notes)
+    ((_, series, doubts),) = by_region.read_each(table, options, [], False, notes)
     if isinstance(series, DataError):
         raise series
     # A series that was read before keeps its totals over gaps, and an example its population.
@@ -232,13 +208,7 @@ def _read_many(
         raise OptionError("by='columns' reads every column of counts, so leave out column.")
     if by is not None and not every_column:
         split_by.append(table.find(by, "by"))
-    outcomes = list(read_each(table, options, split_by, every_column, notes))
-    for sentence in joint_doubts(outcomes):
+    outcomes = list(by_region.read_each(table, options, split_by, every_column, notes))
+    for sentence in by_region.joint_doubts(outcomes):
         notes.doubt(sentence, sentence)
     return outcomes
-
-
-def _warned(notes: Notes) -> list[str]:
-    for doubt in notes.doubts.values():
-        warn(doubt)
-    return list(notes.doubts.values())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epibayes.data.counts import label
 from epibayes.data.notes import Notes, listed
-from epibayes.errors import DataError, warn
+from epibayes.errors import DataError
 
 _DATES_LISTED = 30
 
@@ -67,8 +67,6 @@ def mend_revisions(series: pd.Series) -> pd.Series:
     result = pd.Series(values, index=ordered.index, name=series.name, copy=True)
     attrs: dict[Any, Any] = dict(series.attrs)
     attrs["notes"] = [*attrs.get("notes", ()), *notes.sentences]
-    attrs["doubts"] = [*attrs.get("doubts", ()), *notes.doubts.values()]
+    attrs["doubts"] = [*attrs.get("doubts", ()), *notes.warn()]
     result.attrs = attrs
-    for doubt in notes.doubts.values():
-        warn(doubt)
     return result

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from epibayes.compiling.kernels import Kernel, sources
+from epibayes.dynamics import rates
 from epibayes.dynamics.compartments import Compartments
+
+
+def system_kernel(build: Any, signature: Any, key: object, *modules: str, **how: bool) -> Kernel:
+    """Return a kernel of generated code, kept under `key` while its writers' sources stand."""
+    writers = (*modules, __name__, rates.__name__, Compartments.__module__)
+    return Kernel(build, signature, lambda: (key, [*map(sources, writers)]), **how)
 
 
 def derivatives(

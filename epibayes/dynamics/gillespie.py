@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numba import types
 
-from epibayes.compiling.kernels import Kernel, given, helper, inlined, owned, sources
-from epibayes.dynamics import codegen, rates
+from epibayes.compiling.kernels import Kernel, given, helper, inlined, owned
+from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import TIME, Compartments
 from epibayes.errors import OptionError, check_choice, check_whole
 
@@ -93,10 +93,7 @@ def _one_day(compartments: Compartments) -> Callable[..., bool]:
 
 @functools.cache
 def _kernel(compartments: Compartments) -> Kernel:
-    modules = (__name__, codegen.__name__, rates.__name__, Compartments.__module__)
-    return Kernel(
-        lambda: _one_day(compartments), _SIGNATURE, lambda: (compartments, [*map(sources, modules)])
-    )
+    return codegen.system_kernel(lambda: _one_day(compartments), _SIGNATURE, compartments, __name__)
 
 
 def _by_day(name: str, value: Any, days: int) -> np.ndarray:

@@ -10,8 +10,8 @@ from scipy import stats
 
 from epibayes import compat
 from epibayes.models.blueprint import Stream
+from epibayes.report import Finding
 from epibayes.report.page import number_text
-from epibayes.report.verdict import Finding
 
 # A mode with less of the mass than this changes no interval that we report.
 NEGLIGIBLE_SHARE = 0.01
@@ -67,9 +67,8 @@ def sampler_health(statistics: xr.Dataset, settings: Mapping[str, Any]) -> Itera
             f"Part of the posterior may be missed. Fit again with target_accept={higher:.4g}, "
             "or with narrower priors."
         )
-        yield Finding.graded(
-            "divergences", "sampler", text, remedy, count >= 0.0005 * total, count >= 0.01 * total
-        )
+        many = count >= 0.0005 * total, count >= 0.01 * total
+        yield Finding.graded("divergences", "sampler", text, remedy, *many)
     if "energy" in statistics:
         least = compat.energy_fraction(statistics["energy"].values).min()
         text = f"The energy diagnostic (BFMI) is {least:.2f} in the worst chain (0.3 is enough)."
@@ -78,17 +77,12 @@ def sampler_health(statistics: xr.Dataset, settings: Mapping[str, Any]) -> Itera
     if "accepted" in statistics:
         rate = float(statistics["accepted"].mean())
         text = f"{100 * rate:.3g}% of the proposals were accepted."
-        remedy = (
-            f"The proposals are too {'timid' if rate > 0.5 else 'wide'} for this posterior. "
-            + (
-                'sampler="metropolis" tunes them.'
-                if settings["method"] == "paper"
-                else "Tune for longer."
-            )
-        )
-        yield Finding.graded(
-            "acceptance", "sampler", text, remedy, not 0.02 <= rate <= 0.9, rate < 0.001
-        )
+        paper = settings["method"] == "paper"
+        advice = 'sampler="metropolis" tunes them.' if paper else "Tune for longer."
+        fault = "timid" if rate > 0.5 else "wide"
+        remedy = f"The proposals are too {fault} for this posterior. {advice}"
+        poor = not 0.02 <= rate <= 0.9
+        yield Finding.graded("acceptance", "sampler", text, remedy, poor, rate < 0.001)
 
 
 def _place(mode: Mapping[str, Any], other: Mapping[str, Any]) -> str:
@@ -98,10 +92,8 @@ def _place(mode: Mapping[str, Any], other: Mapping[str, Any]) -> str:
         here, there = np.asarray(mode["values"][name]), np.asarray(other["values"][name])
         return float(np.max(abs(here - there) / (abs(here) + abs(there) + 1e-300)))
 
-    names = sorted(mode["values"], key=gap, reverse=True)[:3]
-    return ", ".join(
-        f"{n} = {' '.join(map(number_text, np.ravel(mode['values'][n])))}" for n in names
-    )
+    values = {n: np.ravel(mode["values"][n]) for n in sorted(mode["values"], key=gap, reverse=True)}
+    return ", ".join(f"{n} = {' '.join(map(number_text, values[n]))}" for n in list(values)[:3])
 
 
 def modes(found: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
@@ -133,9 +125,8 @@ def modes(found: Sequence[Mapping[str, Any]]) -> Iterator[Finding]:
             "does not weight its chains by the modes' mass."
         )
         remedy = "Fit each mode apart, with priors that exclude the other, and report both."
-        yield Finding.graded(
-            "modes", "sampler", text, remedy, True, abs(mode["share"] - mode["draws"]) > 0.1
-        )
+        unfair = abs(mode["share"] - mode["draws"]) > 0.1
+        yield Finding.graded("modes", "sampler", text, remedy, True, unfair)
 
 
 def coverage(streams: Sequence[Stream], predictions: xr.Dataset) -> Iterator[Finding]:
@@ -162,13 +153,11 @@ def coverage(streams: Sequence[Stream], predictions: xr.Dataset) -> Iterator[Fin
 
 def prior_conflicts(found: Mapping[str, Sequence[float]]) -> Iterator[Finding]:
     """Name the parameters whose posterior the prior all but rules out."""
+    remedy = "The prior or the model is wrong for these data. Check both before you use the fit."
     for name, figures in found.items():
         median, lower, upper = map(number_text, figures)
         text = (
             f"The prior and the posterior of {name} conflict: its median is {median}, and the "
             f"prior's 95% interval is {lower} to {upper}."
-        )
-        remedy = (
-            "The prior or the model is wrong for these data. Check both before you use the fit."
         )
         yield Finding("prior_conflict", "caution", "model", text, remedy)

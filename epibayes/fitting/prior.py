@@ -1,6 +1,5 @@
 """What the priors alone imply, and where the posterior is at odds with them."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,7 @@ from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of
 from epibayes.models.components.draws import for_each_draw, labelled
 from epibayes.models.transforms.shear import unsheared
-from epibayes.report import panels
-from epibayes.report.page import Picture
+from epibayes.report import Picture, panels
 from epibayes.samplers.space import draw_prior
 
 PRIOR_DRAWS = 4000
@@ -49,13 +47,9 @@ def prior_predictive_pictures(
         simulated = for_each_draw(model, [stream.predictive for stream in streams], some, rng)
     except ValueError:  # NumPy refuses the NaN of a solve that failed on a wild draw
         return []
-    return [
-        Picture(
-            functools.partial(drawings.draw_prior_predictive, stream=stream, simulated=values),
-            f"{stream.counts.name} against the prior predictive bands",
-        )
-        for stream, values in zip(streams, simulated, strict=True)
-    ]
+    draw, about = drawings.draw_prior_predictive, "{} against the prior predictive bands".format
+    pairs = zip(streams, simulated, strict=True)
+    return [Picture.of(about(stream.counts.name), draw, stream, values) for stream, values in pairs]
 
 
 def plot_prior(model: pm.Model, *, seed: int | None = None) -> Any:
@@ -113,9 +107,7 @@ def conflicts(
         log_prior = pm.logp(unsheared(rv), value, warn_rvs=False)
         (heights,) = evaluate_draws([log_prior], {value: points, **rows})
         suspect = suspect & (heights[0] - np.nanmax(heights[1:], axis=0) < np.log(_DENSITY_RATIO))
-        listed = zip(
-            entries(prior, [rv.name]).items(), np.ravel(suspect), median.ravel(), strict=True
-        )
+        listed = zip(entries(prior, [rv.name]).items(), np.ravel(suspect), median.flat, strict=True)
         for (name, values), at_odds, middle in listed:
             if at_odds:
                 found[name] = (float(middle), *np.quantile(values, [0.025, 0.975]).tolist())

@@ -19,42 +19,33 @@ def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[
     streams = blueprint.streams if blueprint and "predictions" not in given else []
     observed = [] if hidden_process else model.observed_RVs
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    by_name = {stream.name: stream for stream in streams}
-    redrawn = [
-        rv for rv in observed if rv.name not in by_name and isinstance(rv.owner.op, RandomVariable)
-    ]
+    others = [rv for rv in observed if rv.name not in {stream.name for stream in streams}]
+    redrawn = [rv for rv in others if isinstance(rv.owner.op, RandomVariable)]
     derived = [v for v in model.deterministics if v.name not in given.get("posterior", ())]
 
     # One pass, so that a solver runs once for each draw.
-    outputs = [
-        *derived,
-        *(pm.logp(rv, data[rv], warn_rvs=False) for rv in observed),
-        *redrawn,
-        *(stream.predictive for stream in streams),
-    ]
+    densities = [pm.logp(rv, data[rv], warn_rvs=False) for rv in observed]
+    outputs = [*derived, *densities, *redrawn, *(stream.predictive for stream in streams)]
     results = iter(for_each_draw(model, outputs, sampled.draws, rng) if outputs else ())
     computed, likelihoods, replicas = (
         {variable.name: next(results) for variable in part} for part in (derived, observed, redrawn)
     )
-    simulated = list(results)
-    for stream, values in zip(streams, simulated, strict=True):
+    predictions = {}
+    for stream, values in zip(streams, results, strict=True):
+        predictions[stream.name] = whole(values).reshape(-1, len(stream.counts))
         if stream.name in likelihoods:
             replicas[stream.name] = values[..., stream.counts.observed]
 
     posterior = labelled(model, {**sampled.draws, **computed})
-    predictions = {
-        s.name: whole(v).reshape(-1, v.shape[-1]) for s, v in zip(streams, simulated, strict=True)
-    }
     counts = evaluate(list(data.values())) if data else []
+    seen = {rv.name: np.asarray(values) for rv, values in zip(data, counts, strict=True)}
     groups = {
         "posterior": posterior,
         "sample_stats": labelled(model, sampled.statistics),
         "log_likelihood": labelled(model, likelihoods),
         "posterior_predictive": labelled(model, replicas),
         "predictions": dated(model, predictions, posterior) if streams else xr.Dataset(),
-        "observed_data": labelled(
-            model, {rv.name: np.asarray(v) for rv, v in zip(data, counts, strict=True)}, ()
-        ),
+        "observed_data": labelled(model, seen, ()),
     }
     for name, group in given.items():
         groups[name] = groups.get(name, xr.Dataset()).assign(group.data_vars)

@@ -21,9 +21,7 @@ from epibayes.fitting.summary import entries, summarise
 from epibayes.models.blueprint import Blueprint, blueprint_of
 from epibayes.models.components.projection import Future, project
 from epibayes.models.registry import factory_named
-from epibayes.report.page import Section, Table
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Section, Table, Verdict
 
 
 class Fit(Result):
@@ -99,9 +97,13 @@ class Fit(Result):
     @functools.cached_property
     def prior(self) -> xr.Dataset | None:
         """Draws of the free variables from their priors; None if those are not proper."""
-        return (
-            None if self.model is None else prior.prior_draws(self.model, self._rng(running.PRIOR))
-        )
+        model = self.model
+        return None if model is None else prior.prior_draws(model, self._rng(running.PRIOR))
+
+    def _from_factory(self, needs: str) -> Blueprint:
+        if self.blueprint is None:
+            raise OptionError(f"{needs} a model from one of the factories in epibayes.models.")
+        return self.blueprint
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
@@ -128,13 +130,10 @@ class Fit(Result):
             if name not in posterior and self.blueprint and name in self.blueprint.parameters:
                 raise OptionError(f"{name} is held fixed, so it has no posterior.")
             check_choice("variable", name, posterior.data_vars)
-        if new := {
-            name: entries(posterior, [name]) for name in names if name not in self._summaries
-        }:
+        new = {name: entries(posterior, [name]) for name in names if name not in self._summaries}
+        if new:
             table = summarise({key: v for part in new.values() for key, v in part.items()})
-            self._summaries.update(
-                {name: table[table.index.isin(part)] for name, part in new.items()}
-            )
+            self._summaries |= {name: table[table.index.isin(part)] for name, part in new.items()}
         parts = []
         for name, row in zip(names, asked, strict=True):
             table = self._summaries[name]
@@ -176,15 +175,9 @@ class Fit(Result):
     def project(self, intervals: int, *, seed: int | None = None) -> xr.Dataset:
         """Do as `forecast` does, for every observed series and for curves such as the states."""
         count = check_whole("The length of a forecast", intervals, 1, MAX_INTERVALS_AHEAD)
-        if self.blueprint is None:
-            raise OptionError(
-                "Forecasts need a model from one of the factories in epibayes.models."
-            )
-        rng = (
-            self._rng(running.FORECASTING)
-            if seed is None
-            else np.random.default_rng(check_seed(seed))
-        )
+        self._from_factory("Forecasts need")
+        own = self._rng(running.FORECASTING)
+        rng = own if seed is None else np.random.default_rng(check_seed(seed))
         return project(Future(self.model, self.posterior, count, rng))
 
     def forecast(
@@ -207,7 +200,7 @@ class Fit(Result):
             Posterior predictive counts by ``chain``, ``draw`` and ``date``.
         """
         ahead = self.project(intervals, seed=seed)
-        names = [each.name for each in self.blueprint.streams] if self.blueprint else []
+        names = [each.name for each in self._from_factory("Forecasts need").streams]
         check_choice("stream", stream or names[0], names)
         counts = ahead[stream or names[0]]
         return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
@@ -260,7 +253,7 @@ class Fit(Result):
         later : pandas.Series, optional
             Counts that came after the fitted ones, to draw over the forecast.
         title : str, optional
-        sections : list of epibayes.report.page.Section
+        sections : list of epibayes.authoring.Section
             More to show, after the parameters.
         """
         return page.write_report(self, path, forecast, later, title, sections)
@@ -275,27 +268,22 @@ class Fit(Result):
             Options of the factory (such as ``population`` or ``priors``) or of `fit`. The rest,
             the seed and the other priors included, stay as they were.
         """
-        if self.blueprint is None:
-            raise OptionError("refit needs a model from one of the factories in epibayes.models.")
+        blueprint = self._from_factory("refit needs")
         options = {name: changes.pop(name) for name in self.options if name in changes}
         if options.get("priors"):
             options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
         for name in changes:
             check_choice("option of refit", name, (*self.options, *SETTINGS))
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
-        model = self.blueprint.rebuild(counts, **options)
+        model = blueprint.rebuild(counts, **options)
         return Fit(*running.run(model, **{**same, **changes}), model)
 
     def repeats(
         self, model: pm.Model, sampler: str = "nuts", *, seed: int, **settings: Any
     ) -> bool:
         """Say whether `fit`, given these arguments, would only make this fit again."""
-        blueprint, ignored = model.blueprint, dict.fromkeys(settings_for("machine"))
-        asked = {
-            "factory": blueprint.call.name,
-            "data": blueprint.data,
-            "options": blueprint.options,
-        }
+        call, ignored = model.blueprint.call, dict.fromkeys(settings_for("machine"))
+        asked = {"factory": call.name, "data": call.data, "options": call.options}
         asked |= {"sampler": sampler, "seed": seed, "given": check_settings(settings | ignored)}
         return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in asked)
 
@@ -308,9 +296,8 @@ class Fit(Result):
         return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
 
     def _lines(self) -> list[object]:
-        table = (
-            text.parameter_table(self).drop(columns="meaning", errors="ignore").rename_axis(None)
-        )
+        table = text.parameter_table(self).rename_axis(None)
+        table = table.drop(columns="meaning", errors="ignore")
         rows, problems = [table.to_string()] * bool(len(table)), tuple(self.diagnose().problems)
         return [". ".join(text.describe(self)), *rows, *text.headlines(self), Verdict(problems)]
 

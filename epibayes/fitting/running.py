@@ -45,16 +45,15 @@ def run(
     stochastic = blueprint is not None and blueprint.process is not None
     sampler = sampler or ("metropolis" if stochastic else "nuts")
     rng = np.random.default_rng([seed, SAMPLING])
-    sampled = (sample_stochastic if stochastic else sample)(
-        model, sampler, given, rng, cores, progress
-    )
+    draw = sample_stochastic if stochastic else sample
+    sampled = draw(model, sampler, given, rng, cores, progress)
     groups = record(model, sampled, np.random.default_rng([seed, PREDICTING]))
 
     free = [rv.name for rv in model.free_RVs]
-    derived = (
-        [n for n, item in blueprint.quantities.items() if item.summarised] if blueprint else []
-    )
-    named = (*blueprint.parameters, *free, *derived) if blueprint else groups["posterior"]
+    named = list(groups["posterior"])
+    if blueprint is not None:
+        derived = [name for name, item in blueprint.quantities.items() if item.summarised]
+        named = [*blueprint.parameters, *free, *derived]
     about = {
         "factory": blueprint and blueprint.call.name,
         "data": blueprint and blueprint.data,

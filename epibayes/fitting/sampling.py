@@ -7,6 +7,7 @@ from typing import Any
 import loky
 import numpy as np
 import pymc as pm
+from numpy.random import Generator
 from pymc.vartypes import continuous_types
 
 from epibayes.errors import OptionError, check_choice
@@ -66,12 +67,7 @@ def method_of(model: pm.Model, sampler: str) -> str:
 
 
 def sample(
-    model: pm.Model,
-    sampler: str,
-    given: dict[str, Any],
-    rng: np.random.Generator,
-    cores: int | None,
-    progress: bool,
+    model: pm.Model, sampler: str, given: Any, rng: Generator, cores: int | None, progress: bool
 ) -> Sampled:
     """Compile the model if need be, look for its modes, and run the chains."""
     method, hints = method_of(model, sampler), sampling_of(model)
@@ -101,9 +97,8 @@ def sample(
             chains = _paper_chains(moved, paper, starts, space, rng.spawn(settings["chains"]))
         elif method == "metropolis":
             plan = plan_sweep(space, space.slices, {}, proposals.AdaptiveWalk(), False)
-            begun = zip(
-                starts.positions, rng.spawn(settings["chains"]), starts.covariances, strict=True
-            )
+            rngs = rng.spawn(settings["chains"])
+            begun = zip(starts.positions, rngs, starts.covariances, strict=True)
             chains = [Chain(space.density(gradient=False), plan, *start) for start in begun]
 
     run = {name: value for name, value in settings.items() if name != "chains"}
@@ -118,9 +113,8 @@ def sample(
 
     rows = positions.reshape(-1, space.size)
     draws = moved.to_natural(rows)
-    modes = _describe_modes(
-        space, starts.modes, rows if moved is space else space.from_natural(draws)
-    )
+    rows = rows if moved is space else space.from_natural(draws)
+    modes = _describe_modes(space, starts.modes, rows)
     draws = {name: v.reshape(*positions.shape[:2], *v.shape[1:]) for name, v in draws.items()}
     return Sampled(draws, statistics, {"method": method, **settings}, seconds, modes)
 
@@ -133,7 +127,7 @@ def _paper_settings(paper: PaperSampler, given: dict[str, Any]) -> dict[str, Any
 
 
 def _paper_chains(
-    moved: Space, paper: PaperSampler, starts: Starts, space: Space, rngs: list[np.random.Generator]
+    moved: Space, paper: PaperSampler, starts: Starts, space: Space, rngs: list[Generator]
 ) -> list[Chain]:
     moves = {
         name: (getattr(proposals, kind) if isinstance(kind, str) else kind)(*settings)

@@ -8,16 +8,12 @@ from typing import Any
 import loky
 import numpy as np
 import pymc as pm
+from numpy.random import Generator
 
 from epibayes.data.notes import counted
 from epibayes.dynamics.particles.particle_filter import new_seeds
 from epibayes.dynamics.particles.system import name_paths
-from epibayes.errors import (
-    OptionError,
-    SamplingError,
-    check_choice,
-    warn,
-)
+from epibayes.errors import OptionError, SamplingError, check_choice, warn
 from epibayes.fit_settings import settings_for
 from epibayes.fitting.sampling import Sampled
 from epibayes.models.components.draws import dated, labelled
@@ -51,12 +47,7 @@ class _RecordingChain(Chain):
 
 
 def sample_stochastic(
-    model: pm.Model,
-    sampler: str,
-    given: dict[str, Any],
-    rng: np.random.Generator,
-    cores: int | None,
-    progress: bool,
+    model: pm.Model, sampler: str, given: Any, rng: Generator, cores: int | None, progress: bool
 ) -> Sampled:
     """Start the chains by short searches, choose the particles while tuning, and draw."""
     if sampler != "metropolis":
@@ -103,9 +94,8 @@ def sample_stochastic(
             f"{spread:.1f}, so the chains may stick. Use more particles, or noise that suits the "
             "counts better."
         )
-    statistics["estimated_log_likelihood"] = np.array(
-        [[e for _, e in c.kept[-draws:]] for c in chains]
-    )
+    estimates = [[estimate for _, estimate in chain.kept[-draws:]] for chain in chains]
+    statistics["estimated_log_likelihood"] = np.array(estimates)
     rows = space.to_natural(positions.reshape(-1, space.size))
     with progress_bar("Drawing hidden paths", progress), ThreadPoolExecutor(cores) as pool:
         paths = np.concatenate(list(pool.map(_hidden_paths, chains, positions)))
@@ -113,18 +103,17 @@ def sample_stochastic(
     drawn = {name: values.reshape(*shape, *values.shape[1:]) for name, values in rows.items()}
     by_row = name_paths(process, paths, value_rows(model, rows), rng)
     named = dated(model, by_row, labelled(model, drawn))
+    seen = named["counts"].values[..., process.counts.observed]
     groups = {
         "posterior": named[["expected", *process.compartments.states]],
         "predictions": named[["counts"]],
-        "posterior_predictive": labelled(
-            model, {"counts": named["counts"].values[..., process.counts.observed]}
-        ),
+        "posterior_predictive": labelled(model, {"counts": seen}),
     }
     used = {"method": "particle Metropolis-Hastings", **settings, "particles": particles}
     return Sampled(drawn, statistics, used | {"log_likelihood_sd": spread}, seconds, groups=groups)
 
 
-def _find_start(density: EstimatedDensity, searches: int, rng: np.random.Generator) -> np.ndarray:
+def _find_start(density: EstimatedDensity, searches: int, rng: Generator) -> np.ndarray:
     """Take the best of some prior draws, and see whether a short run of IF2 betters it."""
     space, process = density.space, density.process
     candidates = space.from_natural(draw_prior(space.model, max(searches, 1), rng))
@@ -134,10 +123,8 @@ def _find_start(density: EstimatedDensity, searches: int, rng: np.random.Generat
         free = {n: item for n, item in parameters_by_label(space.model).items() if item.is_free}
         bounds = {name: item.support for name, item in free.items()}
         steps = {name: 2 * if2.default_walk_sd(process, name) for name in free}
-        search_settings = if2.SearchSettings(
-            bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1
-        )
-        trace, _ = if2.iterate(process, space.values_at(best), search_settings, rng)
+        pilot = if2.SearchSettings(bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1)
+        trace, _ = if2.iterate(process, space.values_at(best), pilot, rng)
         reached = space.position_of(trace[-1])
         best = reached if density.estimate(reached) > max(heights) else best
     if not np.isfinite(density(best)):

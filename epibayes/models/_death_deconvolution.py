@@ -20,19 +20,12 @@ from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, Stream, start_model
-from epibayes.models.components.delays import (
-    DISPERSION,
-    INFECTION_TO_DEATH,
-    delay_note,
-    delay_sections,
-    mended_counts,
-    unseen_days,
-)
+from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
+from epibayes.models.components import delays
 from epibayes.models.components.policy_changes import WINDOW_DAYS, policy_sections
 from epibayes.models.components.projection import Future
 from epibayes.models.components.rt_summaries import RT, RT_CURVE, interval_text, r_sentence, r_table
-from epibayes.models.parameters import declare, with_priors
+from epibayes.models.parameters import Quantity, declare, with_priors
 from epibayes.models.priors import Priors
 from epibayes.models.registry import factory
 from epibayes.models.reporter import Curve, Reporter
@@ -96,12 +89,12 @@ def death_deconvolution(
     factor = check_number("policy_factor", policy_factor, 1e-6)
     if not isinstance(prior_only, bool):
         raise OptionError(f"prior_only must be true or false, not {prior_only!r}.")
-    given, original, notes = mended_counts(counts)
+    given, original, notes = delays.mended_counts(counts)
     given.require_daily("death_deconvolution")
     lead = check_whole("lead_days", lead_days, span + 1, 730)
     series = _from_before_the_first(given, lead, notes)
-    lag = as_delay(INFECTION_TO_DEATH if delay is None else delay, "delay")
-    notes.append(delay_note("Delay from infection", lag, "delay" if delay is None else None))
+    lag = as_delay(delays.INFECTION_TO_DEATH if delay is None else delay, "delay")
+    notes.append(delays.delay_note("Delay from infection", lag, "delay" if delay is None else None))
     pmf, length = trimmed(lag.pmf, 1e-6), len(series)
     if pmf[: np.argmax(series.values > 0) + 1].sum() < 0.5:
         raise DataError(
@@ -109,11 +102,10 @@ def death_deconvolution(
             f"lead_days larger than {lead_days}."
         )
     by_region = read_policies(policies, series.is_dated)
-    chosen = entry_for(
-        by_region, choose_region(by_region, region, series, "policies"), "policies", notes
-    )
+    region = choose_region(by_region, region, series, "policies")
+    chosen = entry_for(by_region, region, "policies", notes)
     starts = start_positions(chosen or {}, series)
-    dispersion = {"k": DISPERSION} if noise == "negative_binomial" else {}
+    dispersion = {"k": delays.DISPERSION} if noise == "negative_binomial" else {}
     parameters = with_priors(dispersion, priors)
 
     blueprint = Blueprint("Deconvolution", series, parameters, notes=notes)
@@ -191,9 +183,9 @@ def _describe(
 ) -> None:
     counts = blueprint.counts
     days = np.arange(len(counts))
-    seen_until = max(counts.observed[-1] - unseen_days(pmf, _SEEN_SHARE), span)
+    seen_until = max(counts.observed[-1] - delays.unseen_days(pmf, _SEEN_SHARE), span)
     # Before the infections of the first few counted people, R is the prior's too.
-    tenth = np.searchsorted(np.nancumsum(counts.values), 10) - unseen_days(pmf, 0.5)
+    tenth = np.searchsorted(np.nancumsum(counts.values), 10) - delays.unseen_days(pmf, 0.5)
     informed = (days >= tenth) & (days <= seen_until)
     inside = range(span + WINDOW_DAYS, len(counts))
     cautions = []
@@ -223,7 +215,7 @@ def _describe(
             uninformed_from=counts.dates[seen_until + 1] if seen_until + 1 < len(counts) else None,
         ),
         Reporter(sections=functools.partial(policy_sections, blueprint)),
-        Reporter(sections=functools.partial(delay_sections, blueprint)),
+        Reporter(sections=functools.partial(delays.delay_sections, blueprint)),
     ]
 
 

@@ -12,16 +12,9 @@ from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError, OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import (
-    Blueprint,
-    PaperSampler,
-    Quantity,
-    Sampling,
-    Simulator,
-    start_model,
-)
-from epibayes.models.components.ode_paths import add_peak, add_states
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.blueprint import Blueprint, PaperSampler, Sampling, Simulator, start_model
+from epibayes.models.components.ode_paths import add_states
+from epibayes.models.parameters import Parameter, Quantity, declare, with_priors
 from epibayes.models.priors import Prior, Priors, as_prior
 from epibayes.models.registry import FROM_COUNTS, factory
 
@@ -32,6 +25,7 @@ _PARAMETERS = {
     "eta": Parameter("share of severe cases who die", Prior("Normal", 0.14, 0.007), upper=1),
     "psi": Parameter("days from removal to death", Prior("Normal", 17, 2)),
 }
+_NUTS = {"draws": 1500, "target_accept": 0.95}
 # A series that begins sooner than this before its first death begins after the introduction.
 _LEAST_LEAD_DAYS = 30
 
@@ -82,9 +76,7 @@ def delayed_deaths_sir(
     totals = None if dispersion else _running_totals(series)
 
     blueprint = Blueprint("SIR with delayed deaths", series, parameters)
-    blueprint.sampling = Sampling(
-        {"draws": 1500, "target_accept": 0.95}, _paper_sampler(parameters)
-    )
+    blueprint.sampling = Sampling(_NUTS, _paper_sampler(parameters))
     blueprint.simulator = Simulator(horizon=100 // series.step - len(series))
     blueprint.quantities["already_infected"] = Quantity("share of people infected by the last date")
     if parameters["introduction"].is_free:
@@ -114,8 +106,7 @@ def delayed_deaths_sir(
             )
         path = ode.solve(times[1:])
         pm.Deterministic("already_infected", 1 - path["S"][-1] / people)
-        add_states(blueprint, ode, path)
-        add_peak(blueprint, ode, "I", first_date_at=-value["introduction"])
+        add_states(blueprint, ode, path, "I", first_date_at=-value["introduction"])
     return model
 
 
@@ -131,9 +122,8 @@ def _introduction(given: Any, counts: Counts) -> Parameter:
         if prior >= first_death:
             date = label(counts.dates[first])
             raise OptionError(f"introduction must be before the first death, {date}.")
-    return Parameter(
-        "day of the first infection; the first date is day 0", prior, -np.inf, first_death
-    )
+    meaning = "day of the first infection; the first date is day 0"
+    return Parameter(meaning, prior, -np.inf, first_death)
 
 
 def _running_totals(counts: Counts) -> Counts:
@@ -149,9 +139,7 @@ def _running_totals(counts: Counts) -> Counts:
 
 
 def _paper_sampler(parameters: dict[str, Parameter]) -> PaperSampler:
-    moves: dict[str, tuple[Any, tuple[float, ...]]] = dict.fromkeys(
-        parameters, ("LogNormalWalk", (0.02,))
-    )
+    moves: dict[str, Any] = dict.fromkeys(parameters, ("LogNormalWalk", (0.02,)))
     moves.update(psi=("LogNormalWalk", (0.05,)), introduction=("NormalWalk", (0.5,)))
     means = {n: p.prior.uncut.mean() for n, p in parameters.items() if isinstance(p.prior, Prior)}
     start = {name: mean for name, mean in means.items() if np.isfinite(mean)}

@@ -9,14 +9,9 @@ from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, Quantity, Sampling, start_model
-from epibayes.models.components.ode_paths import (
-    add_peak,
-    add_states,
-    refuse_totals,
-    solve_by_interval,
-)
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.blueprint import Blueprint, Sampling, start_model
+from epibayes.models.components.ode_paths import add_states, refuse_totals, solve_by_interval
+from epibayes.models.parameters import Parameter, Quantity, declare, with_priors
 from epibayes.models.priors import Prior, Priors
 from epibayes.models.registry import FROM_COUNTS, factory
 
@@ -87,6 +82,5 @@ def ode_sir(
         expected = value["reporting"] * path["infection"] if incidence else path["I"]
         observation.observe(series, expected, observation.negative_binomial(value["phi"]))
         pm.Deterministic("R0", value["beta"] / value["gamma"])
-        add_states(blueprint, ode, path)
-        add_peak(blueprint, ode, "I", first_date_at=series.step)
+        add_states(blueprint, ode, path, "I", first_date_at=series.step)
     return model

@@ -117,18 +117,13 @@ def seapird(
         substeps=check_substeps(substeps, series, process),
     )
     several = {"c": periods} if changes else {}
-    return flow_model(
-        "SEAPIRD model", chain, parameters, kind=process, solver=solver, periods=several
-    )
+    title = "SEAPIRD model"
+    return flow_model(title, chain, parameters, kind=process, solver=solver, periods=several)
 
 
 def _starting_states(series: Counts, size: float) -> dict[str, Parameter]:
     first = series.observed[:7]
     daily = series.values[first].sum() / (series.spans[first].sum() * series.step)
     prior = Prior("LogNormal", round(np.log(min(5 * daily + 5, size / 20)), 2), 2)
-    return {
-        f"{state}0": Parameter(
-            f"people in {state} at the start", prior if state in "EAP" else 0.0, upper=size
-        )
-        for state in "EAPIR"
-    }
+    priors = {state: prior if state in "EAP" else 0.0 for state in "EAPIR"}
+    return {f"{s}0": Parameter(f"people in {s} at the start", priors[s], 0.0, size) for s in priors}

@@ -132,6 +132,5 @@ def seireir(
         schedule=schedule,
         substeps=check_substeps(substeps, series, process),
     )
-    return flow_model(
-        "SEIREIR model", chain, with_priors(defaults, priors), kind=process, solver=solver
-    )
+    parameters = with_priors(defaults, priors)
+    return flow_model("SEIREIR model", chain, parameters, kind=process, solver=solver)

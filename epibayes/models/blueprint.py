@@ -11,7 +11,7 @@ import xarray as xr
 
 from epibayes.data.counts import DATE, Counts
 from epibayes.dynamics.process import Process
-from epibayes.models.parameters import Parameter
+from epibayes.models.parameters import Parameter, Quantity
 from epibayes.models.registry import Call
 from epibayes.models.registry import factory as factory  # released under this module's name
 from epibayes.models.reporter import Caution, Curve, Reporter
@@ -45,17 +45,6 @@ class Stream(NamedTuple):
     def cumulative(self) -> bool:
         """Whether the counts are cumulative."""
         return self.increments is not None
-
-
-class Quantity(NamedTuple):
-    """A derived variable: its meaning, with its unit, and whether the summary shows it.
-
-    Workflows find it by its `role`: "Rt", or "growth" in percent a week. Both are by date.
-    """
-
-    meaning: str
-    role: str = ""
-    summarised: bool = True
 
 
 @dataclass(frozen=True)

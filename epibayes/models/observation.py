@@ -115,9 +115,8 @@ def observe(
     variable = noise.distribution(mean[as_data(seen)])
     values = pm.Data(f"{name}_data", counts.values[seen].astype(variable.dtype), dims=seen_dim)
     model.register_rv(variable, name, observed=values, dims=(seen_dim,))
-    model.blueprint.streams.append(
-        Stream(name, counts, mean_name, noise.draw(mean), dim, increments)
-    )
+    stream = Stream(name, counts, mean_name, noise.draw(mean), dim, increments)
+    model.blueprint.streams.append(stream)
 
 
 def observed_dim(counts: Counts, name: str = "counts", dim: str = DATE) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,17 @@ from epibayes.errors import OptionError, check_choice
 from epibayes.models.priors import FAMILIES, Prior, Priors, as_prior
 from epibayes.models.transforms.probit import Probit
 from epibayes.models.transforms.shear import ShearedRV
+
+
+class Quantity(NamedTuple):
+    """A derived variable: its meaning, with its unit, and whether the summary shows it.
+
+    Workflows find it by its `role`: "Rt", or "growth" in percent a week. Both are by date.
+    """
+
+    meaning: str
+    role: str = ""
+    summarised: bool = True
 
 
 @dataclass(frozen=True)

@@ -66,12 +66,10 @@ class Prior:
         in_order = tuple(dict.fromkeys((*names, *_BOUNDS)))
         if len(positional) > len(in_order) or set(in_order[: len(positional)]) & set(arguments):
             raise OptionError(f"A {family} prior takes {', '.join(names)}, each once.")
+        named = dict(zip(in_order, positional, strict=False)) | arguments
         given = {
             name: check_number(f"{name} of a {family} prior", value)
-            for name, value in {
-                **dict(zip(in_order, positional, strict=False)),
-                **arguments,
-            }.items()
+            for name, value in named.items()
             if not (name in _BOUNDS and value in (None, math.inf, -math.inf))
         }
         if family in ("Gamma", "Beta") and set(given) - set(_BOUNDS) == {"mu", "sigma"}:

@@ -82,9 +82,8 @@ def factory(build: Any = None, **traits: Any) -> Any:
     @functools.wraps(build)
     def recorded(counts: Any, *unnamed: Any, **options: Any) -> pm.Model:
         if unnamed:
-            raise OptionError(
-                f"After the counts, {build.__name__} takes keywords: {', '.join(accepted)}."
-            )
+            keywords = ", ".join(accepted)
+            raise OptionError(f"After the counts, {build.__name__} takes keywords: {keywords}.")
         options = copy.deepcopy(options)  # forecasts and saved fits outlive the caller's dicts
         about = getattr(counts, "attrs", {})
         if "population" in needed and options.get("population") is None:
@@ -99,9 +98,8 @@ def factory(build: Any = None, **traits: Any) -> Any:
         # Defaults are recorded too, so that a saved fit outlives a change of default.
         blueprint.call = Call(data, defaults | options | call.options, recorded, _data_of(model))
         credit = [f"Data: {about['credit']}."] if "credit" in about else []
-        blueprint.notes += [
-            n for n in (*credit, *about.get("notes", ())) if n not in blueprint.notes
-        ]
+        said = (*credit, *about.get("notes", ()))
+        blueprint.notes += [note for note in said if note not in blueprint.notes]
         return model
 
     cast(Any, recorded).traits = Traits(**traits)

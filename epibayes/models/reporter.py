@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from epibayes.report.page import Section
+from epibayes.report import Section
 
 # A doubt, and its remedy
 Caution = tuple[str, str]

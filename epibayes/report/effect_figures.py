@@ -37,19 +37,15 @@ def wrapped(text: str) -> str:
 
 def effects_figure(effects: pd.DataFrame, by: str, *, shown: bool) -> Figure:
     """Draw before-and-after effects with a panel for each "region" or each "policy"."""
+    if by != REGION:
+        effects = effects.assign(policy=effects["policies"]).explode("policy")
     drawings = []
-    if by == REGION:
-        for region, rows in effects.groupby(REGION, sort=False):
-            labels = [wrapped(" and ".join(names)) for names in rows["policies"]]
-            drawings.append(functools.partial(draw_boxes, rows=rows, labels=labels, title=region))
-    else:
-        each = effects.assign(policy=effects["policies"]).explode("policy")
-        for policy, rows in each.groupby("policy", sort=False):
-            labels = [
-                f"{region} (with {len(names) - 1} more)" if len(names) > 1 else region
-                for region, names in zip(rows[REGION], rows["policies"], strict=True)
-            ]
-            drawings.append(functools.partial(draw_boxes, rows=rows, labels=labels, title=policy))
+    for title, rows in effects.groupby(by, sort=False):
+        labels = [wrapped(" and ".join(names)) for names in rows["policies"]]
+        if by != REGION:
+            more = [f" (with {n - 1} more)" * (n > 1) for n in rows["policies"].map(len)]
+            labels = [f"{name}{others}" for name, others in zip(rows[REGION], more, strict=True)]
+        drawings.append(functools.partial(draw_boxes, rows=rows, labels=labels, title=title))
     figure = panels.grid(drawings, shown=shown)
     width, height = figure.get_size_inches()
     figure.set_size_inches(max(1.2 * width, 8), height)

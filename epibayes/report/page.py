@@ -39,6 +39,11 @@ class Picture:
     content: Any
     description: str
 
+    @classmethod
+    def of(cls, description: str, draw: Any, *arguments: Any, **keywords: Any) -> "Picture":
+        """Return the panel that ``draw(axes, *arguments, **keywords)`` fills."""
+        return cls(lambda axes: draw(axes, *arguments, **keywords), description)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -97,12 +102,10 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def _picture(picture: Picture) -> dict[str, Any]:
-    wide = isinstance(picture.content, Figure)
+    png, wide = io.BytesIO(), isinstance(picture.content, Figure)
     figure: Any = picture.content if wide else grid([picture.content], shown=False)
     with matplotlib.rc_context(STYLE):
-        figure.savefig(
-            png := io.BytesIO(), format="png", dpi=110 if wide else 150, metadata={"Software": None}
-        )
+        figure.savefig(png, format="png", dpi=110 if wide else 150, metadata={"Software": None})
     source = base64.b64encode(png.getvalue()).decode()
     return {"source": source, "description": picture.description, "wide": wide}
 

@@ -91,19 +91,20 @@ def from_zero(axes: Any, log: bool) -> None:
     axes.set_ylim(0, max(axes.dataLim.y1, 1) * (2 if log else 1.05))
 
 
-def date_axis(axes: Any, dates: pd.Index) -> None:
-    """Label the horizontal axis with calendar dates, or with whole numbers."""
+def name_dated(axes: Any, dates: pd.Index, title: object, unit: object = "", **legend: Any) -> None:
+    """Do as `name_axes` does, label the dates or whole numbers, and add any legend."""
+    name_axes(axes, title, unit)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(**legend)
     if isinstance(dates, pd.DatetimeIndex):
-        locator = mdates.AutoDateLocator(
-            minticks=3, maxticks=7, interval_multiples=(dates[-1] - dates[0]).days > 80
-        )
+        is_long = (dates[-1] - dates[0]).days > 80
+        locator = mdates.AutoDateLocator(minticks=3, maxticks=7, interval_multiples=is_long)
         formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
         at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
         offsets = ["", "%Y", "%Y", "%Y", "%Y", "%Y"]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(
-            mdates.ConciseDateFormatter(locator, None, formats, offsets, at_zero)
-        )
+        formatter = mdates.ConciseDateFormatter(locator, None, formats, offsets, at_zero)
+        axes.xaxis.set_major_formatter(formatter)
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         axes.set_xlabel("day or interval number")
@@ -154,16 +155,7 @@ def points(
     """Draw observed counts; hollow ones are those that the fit has not seen."""
     size = 3.5 if len(dates) < 100 else 1.8
     face = "white" if hollow else "black"
-    axes.plot(
-        dates,
-        values,
-        "o",
-        color="black",
-        markersize=size,
-        markerfacecolor=face,
-        markeredgewidth=0.7,
-        label=label,
-    )
+    axes.plot(dates, values, "ko", markersize=size, mfc=face, markeredgewidth=0.7, label=label)
 
 
 def density(

@@ -28,9 +28,7 @@ def draw_fan(axes: Any, counts: Counts, simulated: Any, title: str, log: bool = 
     if log:
         axes.set_yscale("symlog", linthresh=1, linscale=0.3)
         axes.set_ylim(bottom=0)
-    panels.name_axes(axes, f"{counts.name}: {title}", f"count per {counts.interval}")
-    panels.date_axis(axes, dates)
-    axes.legend()
+    panels.name_dated(axes, dates, f"{counts.name}: {title}", f"count per {counts.interval}")
 
 
 def draw_forecast(axes: Any, counts: Counts, ahead: Any, later: pd.Series | None = None) -> None:
@@ -41,17 +39,14 @@ def draw_forecast(axes: Any, counts: Counts, ahead: Any, later: pd.Series | None
     panels.points(axes, counts.dates[recent], counts.values[recent])
     if later is not None and later.reindex(dates).notna().any():
         panels.points(axes, dates, later.reindex(dates), "observed later", hollow=True)
-    panels.name_axes(axes, f"{counts.name}: forecast", f"count per {counts.interval}")
-    panels.date_axis(axes, dates)
-    axes.legend()
+    panels.name_dated(axes, dates, f"{counts.name}: forecast", f"count per {counts.interval}")
 
 
 def draw_ess(axes: Any, by_date: pd.DataFrame, particles: int) -> None:
     """Draw how many particles each count left in play."""
     axes.plot(by_date.index, by_date["ess"], linewidth=1)
     axes.set(yscale="log", ylim=(0.8, 1.5 * particles))
-    panels.name_axes(axes, "Effective sample size", f"of {particles:,} particles")
-    panels.date_axis(axes, by_date.index)
+    panels.name_dated(axes, by_date.index, "Effective sample size", f"of {particles:,} particles")
 
 
 def draw_log_likelihoods(axes: Any, by_date: pd.DataFrame) -> None:
@@ -60,9 +55,7 @@ def draw_log_likelihoods(axes: Any, by_date: pd.DataFrame) -> None:
     axes.plot(seen.index, seen["log_likelihood"], linewidth=1, label="model")
     axes.plot(seen.index, seen["benchmark"], linewidth=1, **_BENCHMARK)
     _compress(axes, seen["log_likelihood"])
-    panels.name_axes(axes, "Log-likelihood of each count")
-    panels.date_axis(axes, by_date.index)
-    axes.legend()
+    panels.name_dated(axes, by_date.index, "Log-likelihood of each count")
 
 
 def draw_filtered(axes: Any, states: pd.DataFrame, name: str) -> None:
@@ -70,8 +63,7 @@ def draw_filtered(axes: Any, states: pd.DataFrame, name: str) -> None:
     own = states[name]
     axes.fill_between(own.index, own["q2.5"], own["q97.5"], alpha=0.25, linewidth=0)
     axes.plot(own.index, own["mean"], linewidth=1.5)
-    panels.name_axes(axes, f"{name}, given the counts so far", "people")
-    panels.date_axis(axes, own.index)
+    panels.name_dated(axes, own.index, f"{name}, given the counts so far", "people")
 
 
 def _compress(axes: Any, log_likelihoods: Any) -> None:
@@ -125,9 +117,7 @@ def pairs(starts: pd.DataFrame, ends: pd.DataFrame, names: Sequence[str], shown:
                 if upright != "log_likelihood":
                     axes.plot(starts[level], starts[upright], ".", color="0.7", label="start")
                 axes.plot(ends[level], ends[upright], "o", markersize=3.5, label="end")
-                axes.plot(
-                    ends[level].iloc[0], ends[upright].iloc[0], "*", markersize=10, label="best"
-                )
+                axes.plot(*ends[[level, upright]].iloc[0], "*", markersize=10, label="best")
                 axes.tick_params(labelsize=7)
             if upright == "log_likelihood":
                 _compress(cells[row, 0], ends[upright])
@@ -154,10 +144,8 @@ def draw_profile(
     if lowest - 20 < benchmark < heights.max() + 20:
         axes.axhline(benchmark, **_BENCHMARK)
         lowest = min(lowest, benchmark - 1)
-    axes.set(
-        ylim=(lowest, max(heights.max(), min(benchmark, heights.max() + 20)) + 2),
-        xscale="log" if _spans_decades(table.index) else "linear",
-    )
-    axes.set_xlabel(plot_text(name))
+    highest = max(heights.max(), min(benchmark, heights.max() + 20)) + 2
+    scale = "log" if _spans_decades(table.index) else "linear"
+    axes.set(ylim=(lowest, highest), xscale=scale, xlabel=plot_text(name))
     panels.name_axes(axes, f"Profile of {name}", "log-likelihood")
     axes.legend()

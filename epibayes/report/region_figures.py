@@ -1,6 +1,5 @@
 """Drawings of many regions, from frames of quantiles."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,9 +26,7 @@ def _draw_counts(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> No
     panels.points(axes, counts.index, counts["observed"])
     medians = [rows[MEDIAN].max() for rows in curves.values() if MEDIAN in rows]
     panels.cap_height(axes, 3 * np.nanmax([counts["observed"].max(), *medians, 1]))
-    panels.name_axes(axes, name, "count")
-    panels.date_axis(axes, counts.index)
-    axes.legend()
+    panels.name_dated(axes, counts.index, name, "count")
 
 
 def _draw_r(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> None:
@@ -38,15 +35,13 @@ def _draw_r(axes: Any, name: str, curves: Mapping[str, pd.DataFrame]) -> None:
     axes.axhline(1, color="black", linewidth=0.7)
     if len(late := rows.index[~rows["informed"].astype(bool)]):
         panels.shade_uninformed(axes, late[0], late[-1])
-        axes.legend()
-    panels.name_axes(axes, name, "R")
-    panels.date_axis(axes, rows.index)
+    panels.name_dated(axes, rows.index, name, "R")
 
 
 def panel(name: str, curves: Mapping[str, pd.DataFrame], kind: str) -> Picture:
     """Return a region's "counts", with any forecast, or its "R"."""
     draw = _draw_r if kind == "R" else _draw_counts
-    return Picture(functools.partial(draw, name=name, curves=curves), f"{name}: {kind} over time")
+    return Picture.of(f"{name}: {kind} over time", draw, name, curves)
 
 
 def ranking(table: pd.DataFrame, *, shown: bool) -> Figure:

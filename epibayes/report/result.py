@@ -9,7 +9,7 @@ import pandas as pd
 
 from epibayes.files import StrPath, write_table
 from epibayes.report import panels
-from epibayes.report.page import Picture, Section, Table, fragment, write_page
+from epibayes.report.page import Callout, Picture, Section, Table, fragment, write_page
 from epibayes.report.verdict import Verdict
 from epibayes.text import terminal_text
 
@@ -34,11 +34,7 @@ class Result(abc.ABC):
         """Return the main Matplotlib figure."""
 
     def report(
-        self,
-        path: StrPath = "report.html",
-        *,
-        title: str | None = None,
-        sections: Sequence[Section] = (),
+        self, path: StrPath = "report.html", *, title: str | None = None, sections: Any = ()
     ) -> Path:
         """Write one HTML file that needs no network, with any more `sections`; return its path."""
         heading, subtitle = self._headings()
@@ -63,10 +59,9 @@ class Result(abc.ABC):
 
     def _sections(self) -> list[Section]:
         figure = Picture(panels.released(self.plot()), self._TITLE)
-        return [
-            Section("Verdict", [self.diagnose().callout()]),
-            Section("Result", [*self._cell(), figure]),
-        ]
+        verdict = self.diagnose().callout()
+        parts = [part for part in self._cell() if not isinstance(part, Callout)]
+        return [Section("Verdict", [verdict]), Section("Result", [*parts, figure])]
 
     def _more_tables(self) -> dict[str, pd.DataFrame]:
         return {}

@@ -9,6 +9,7 @@ from epibayes.report.page import Callout, fragment
 from epibayes.text import terminal_text
 
 LEVELS = ("ok", "caution", "fail")
+_DISTRUST = "Do not trust this fit"
 _IN_BRIEF = {"ok": "No problem found.", "caution": "Use with care.", "fail": "Do not trust this."}
 
 
@@ -101,11 +102,9 @@ class Verdict:
         if self.stated:
             return self.stated
         if sampler == "fail":
-            return "Do not trust this fit: the draws do not represent the posterior."
+            return f"{_DISTRUST}: the draws do not represent the posterior."
         if model == "fail":
-            return (
-                "Do not trust this fit: the sampler did its job, but the model misses the counts."
-            )
+            return f"{_DISTRUST}: the sampler did its job, but the model misses the counts."
         if sampler == "caution":
             return "Use with care: the sampling leaves some doubt."
         if model == "caution":
@@ -114,11 +113,8 @@ class Verdict:
 
     def callout(self) -> Callout:
         """Return the headline and the problems as a part of a page."""
-        return Callout(
-            self.level,
-            self.headline,
-            [(f.text, f.remedy) for f in self.problems if f.text != self.stated],
-        )
+        items = [(f.text, f.remedy) for f in self.problems if f.text != self.stated]
+        return Callout(self.level, self.headline, items)
 
     @property
     def passed(self) -> list[str]:

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.basic import transformed_conditional_logp
 
 from epibayes.compiling.c_density import C_TYPE
 from epibayes.compiling.interpreter import Program
@@ -30,17 +28,7 @@ _TRIES_AT_THE_START = 50
 class PriorSpace(Space):
     """A stochastic model's coordinates, with the density of everything but its counts."""
 
-    @functools.cached_property
-    def _log_density(self) -> Any:
-        model = self.model
-        variables = [rv for rv in model.basic_RVs if rv.name != "counts"]
-        terms = transformed_conditional_logp(
-            variables,
-            rvs_to_values={**model.rvs_to_values, **self._values},
-            rvs_to_transforms=self._transforms,
-        )
-        terms += self._in_coordinates(model.potentials) if model.potentials else []
-        return pt.add(*(term.sum() for term in terms), 0.0)
+    _left_out = ("counts",)
 
     @functools.cached_property
     def _program(self) -> Program:
@@ -61,9 +49,7 @@ class PriorSpace(Space):
         return self.from_natural(self._as_one_draw(natural))[0]
 
     def _as_one_draw(self, natural: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            name: part[None] for name, part in zip(self.slices, self.split(natural), strict=True)
-        }
+        return {n: part[None] for n, part in zip(self.slices, self.split(natural), strict=True)}
 
     @functools.cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

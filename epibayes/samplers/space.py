@@ -35,6 +35,8 @@ class Space:
         In place of the transforms of its variables.
     """
 
+    _left_out: Collection[str] = ()  # variables whose density is no part of this one
+
     def __init__(
         self, model: pm.Model, natural: Collection[str] = (), joint: JointCoordinates | None = None
     ) -> None:
@@ -87,7 +89,7 @@ class Space:
     def _log_density(self) -> Any:
         model = self.model
         terms = transformed_conditional_logp(
-            model.basic_RVs,
+            [rv for rv in model.basic_RVs if rv.name not in self._left_out],
             rvs_to_values={**model.rvs_to_values, **self._values},
             rvs_to_transforms=self._transforms,
         )

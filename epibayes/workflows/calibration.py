@@ -23,10 +23,7 @@ from epibayes.fitting.summary import entries
 from epibayes.models.components.draws import labelled
 from epibayes.models.components.replicates import check_can_replicate, replicated
 from epibayes.models.registry import Factory, factory_named
-from epibayes.report import calibration_figures, panels
-from epibayes.report.page import Section, Table
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Section, Table, Verdict, panels, sampler_figures
 from epibayes.samplers.starts import MOST_PARAMETERS_TO_SEARCH
 from epibayes.workflows.tasks.fits import Recipe
 from epibayes.workflows.tasks.running import run_tasks
@@ -71,8 +68,10 @@ class Calibration(Result):
     @property
     def p_value(self) -> float:
         """The smallest p-value, multiplied by the number of tests (Bonferroni)."""
-        tests = self.table[["p_shift", "p_shape"]].to_numpy()
-        return float(min(1.0, tests.min() * tests.size))
+        return float(min(1.0, self._least_p().min() * 2 * len(self.table)))
+
+    def _least_p(self) -> pd.Series:
+        return self.table[["p_shift", "p_shape"]].min(axis=1)
 
     @property
     def ok(self) -> bool:
@@ -81,10 +80,7 @@ class Calibration(Result):
 
     def diagnose(self) -> Verdict:
         """Say whether the ranks are uniform, and whether every fit ran and mixed."""
-        worst, biased = (
-            self.table[["p_shift", "p_shape"]].min(axis=1).idxmin(),
-            self.p_value < _LEVEL,
-        )
+        worst, biased = self._least_p().idxmin(), self.p_value < _LEVEL
         said = f"of {worst} are not uniform" if biased else "are consistent with uniform"
         headline = f"In {len(self.ranks)} replicates the ranks {said} (p = {self.p_value:.2g})."
         found = [Finding("ranks", "fail", "sampler", headline)] if biased else []
@@ -98,9 +94,8 @@ class Calibration(Result):
         return Verdict.of(found, headline)
 
     def _pictures(self) -> list[Any]:
-        worst_first = self.table[["p_shift", "p_shape"]].min(axis=1).nsmallest(12).index
-        shown = self.ranks.loc[:, self.ranks.columns.isin(worst_first)]
-        return calibration_figures.pictures(shown, RANKED_DRAWS, _BINS)
+        shown = self.ranks.loc[:, self.ranks.columns.isin(self._least_p().nsmallest(12).index)]
+        return sampler_figures.rank_pictures(shown, RANKED_DRAWS, _BINS)
 
     def plot(self) -> Any:
         """Draw a histogram of ranks for each parameter, or for the 12 least uniform."""

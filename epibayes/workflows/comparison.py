@@ -21,14 +21,12 @@ from epibayes.fitting.presentation.text import main_entries
 from epibayes.fitting.sampling import method_of, sampling_of
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import PaperSampler, blueprint_of
-from epibayes.report import comparison_figures, panels
-from epibayes.report.page import Section, Table
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Section, Table, Verdict, panels, sampler_figures
 from epibayes.workflows.outputs import write_outputs
 
 # Chance exceeds this many Monte Carlo standard errors once in 16,000 comparisons.
 _MOST_ERRORS = 4.0
+_HEADERS = {"ess": "least bulk ESS", "ess_per_second": "ESS a second", "r_hat": "largest R-hat"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,14 +47,13 @@ class Comparison(Result):
         for name, each in self.fits.items():
             summary, statistics = each.summary(each.free_names), each.groups["sample_stats"]
             ess = summary["ess_bulk"].fillna(0).min()
+            accepted = statistics.get("accepted", statistics.get("acceptance_rate"))
             rows[name] = {
                 "seconds": each.seconds,
                 "ess": ess,
                 "ess_per_second": ess / each.seconds,
                 "r_hat": summary["r_hat"].max(),
-                "acceptance": float(
-                    statistics.get("accepted", statistics.get("acceptance_rate")).mean()
-                ),
+                "acceptance": float(accepted.mean()),
                 "converged": each.diagnose().level_of("sampler") != "fail",
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("sampler")
@@ -100,37 +97,29 @@ class Comparison(Result):
                 "different modes": "sit in different modes",
             }
             if outcome in said:
-                text, level = (
-                    f"{first} and {second} {said[outcome]}.",
-                    "ok" if outcome == "agree" else "fail",
-                )
+                text = f"{first} and {second} {said[outcome]}."
+                level = "ok" if outcome == "agree" else "fail"
                 yield Finding("agreement", level, "sampler", text)
         for name, each in self.fits.items():
             problems = each.diagnose().problems
             if failed := [f.text for f in problems if (f.level, f.about) == ("fail", "sampler")]:
-                yield Finding(
-                    "converged", "fail", "sampler", f"Do not trust {name} here. {' '.join(failed)}"
-                )
+                text = f"Do not trust {name} here. {' '.join(failed)}"
+                yield Finding("converged", "fail", "sampler", text)
 
     def _pictures(self, most: int) -> list[Any]:
         draws = {name: main_entries(each) for name, each in self.fits.items()}
-        return comparison_figures.pictures(draws, most)
+        return sampler_figures.side_by_side(draws, most)
 
     def plot(self, most: int = 6) -> Any:
         """Draw densities, traces and autocorrelations: a row for each of `most` parameters."""
         return panels.grid([picture.content for picture in self._pictures(most)], columns=3)
 
     def _cell(self) -> list[Any]:
-        names = {
-            "ess": "least bulk ESS",
-            "ess_per_second": "ESS a second",
-            "r_hat": "largest R-hat",
-        }
         table = self.table.assign(
             r_hat=[f"{min(value, 99):.3f}" for value in self.table["r_hat"]],
             converged=np.where(self.table["converged"], "yes", "no"),
         )
-        return [self.sentences(), Table(table.rename(columns=names))]
+        return [self.sentences(), Table(table.rename(columns=_HEADERS))]
 
     def section(self) -> Section:
         """Return the comparison as a part of a report."""

@@ -58,11 +58,8 @@ def compare_models(fits: Mapping[str, Fit]) -> pd.DataFrame:
         for name, (elpd, shapes, parameters) in estimates.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    if doubted := [
-        n
-        for n in fits
-        if rows[n]["influential"] or fits[n].diagnose().level_of("sampler") == "fail"
-    ]:
+    failed = {name for name, fit in fits.items() if fit.diagnose().level_of("sampler") == "fail"}
+    if doubted := [name for name in fits if rows[name]["influential"] or name in failed]:
         warn(
             f"LOO is unreliable for {listed(doubted)}: the sampler failed, or single counts sway "
             f"the fit (Pareto k above {_WORST_SHAPE}). Compare the models with backtest."

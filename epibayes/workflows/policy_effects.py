@@ -9,14 +9,9 @@ import pandas as pd
 from epibayes.data.counts import REGION
 from epibayes.errors import OptionError, check_choice
 from epibayes.fitting import Fit
-from epibayes.models.components.policy_changes import (
-    changes_by_region,
-    effects_as_text,
-)
+from epibayes.models.components.policy_changes import changes_by_region, effects_as_text
+from epibayes.report import Finding, Result, Table, Verdict
 from epibayes.report.effect_figures import effects_figure
-from epibayes.report.page import Table
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,9 +74,7 @@ def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> Polic
     named = fits if isinstance(fits, Mapping) else {None: fits}
     tables = []
     for key, fit in named.items():
-        blueprint, posterior = (
-            (fit.blueprint, fit.posterior) if isinstance(fit, Fit) else (None, None)
-        )
+        blueprint, posterior = getattr(fit, "blueprint", None), getattr(fit, "posterior", None)
         tables += changes_by_region(blueprint, posterior, policies, key)
     if not tables:
         raise OptionError("No policy begins within the fitted dates. Give some with policies=.")

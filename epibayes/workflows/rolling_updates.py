@@ -13,10 +13,8 @@ from epibayes.errors import DataError, check_number, check_seed, check_whole, re
 from epibayes.files import StrPath, check_folder, write_table
 from epibayes.fitting import Fit, fit, load
 from epibayes.models.registry import Factory, check_trait, factory_named
-from epibayes.report import panels, rolling_figures
-from epibayes.report.page import Picture, Section, Table, number_text
-from epibayes.report.result import Result
-from epibayes.report.verdict import Verdict
+from epibayes.report import Picture, Result, Section, Table, Verdict, forecast_figures, panels
+from epibayes.report.page import number_text
 
 _DAYS_AHEAD = 30
 
@@ -53,14 +51,12 @@ class Rolling(Result):
     def intervals(self) -> pd.DataFrame:
         """Return the 95% intervals as text, with a row for each variable and a column a day."""
         ends = zip(self.table["q2.5"], self.table["q97.5"], strict=True)
-        texts = pd.Series(
-            [f"{number_text(a)} to {number_text(b)}" for a, b in ends], self.table.index
-        )
+        texts = pd.Series([" to ".join(map(number_text, pair)) for pair in ends], self.table.index)
         return pd.DataFrame({f"day {day}": texts[day] for day in self.fits})
 
     def _pictures(self) -> list[Picture]:
         ahead = {day: each.project(_DAYS_AHEAD) for day, each in self.fits.items()}
-        return rolling_figures.pictures(self.counts, ahead, self.table)
+        return forecast_figures.rolling_pictures(self.counts, ahead, self.table)
 
     def plot(self, most: int = 4) -> Any:
         """Draw the successive projections against what happened, then intervals by day."""
@@ -76,10 +72,8 @@ class Rolling(Result):
 
     def _headings(self) -> tuple[str, str]:
         model = getattr(next(iter(self.fits.values())).blueprint, "title", "")
-        return (
-            f"Rolling {model} updates",
-            f"{self.counts.name}; day 0 is {label(self.counts.dates[0])}.",
-        )
+        first = label(self.counts.dates[0])
+        return f"Rolling {model} updates", f"{self.counts.name}; day 0 is {first}."
 
     def _sections(self) -> list[Section]:
         legend = "Lines are medians; bands and bars hold 95%."
@@ -149,19 +143,14 @@ def rolling(
     series.require_daily(build.__name__)
     options, out = {**(options or {}), **more_options}, renamed("out", out, "folder", folder)
     window, step = check_whole("window", window, 3), check_whole("step", step)
-    last = min(
-        len(series), len(series) if last_day is None else check_whole("last_day", last_day, window)
-    )
+    days = len(series)
+    last = days if last_day is None else min(days, check_whole("last_day", last_day, window))
     if last < window:
-        raise DataError(
-            f"The series is too short: {len(series)} days, and the window has {window}."
-        )
+        raise DataError(f"The series is too short: {days} days, and the window has {window}.")
     population = options.get("population") or getattr(counts, "attrs", {}).get("population")
     options["population"] = population and check_number("population", population)
-    settings = {
-        "cores": workers,
-        **(renamed("fit_options", fit_options, "settings", settings) or {}),
-    }
+    settings = renamed("fit_options", fit_options, "settings", settings)
+    settings = {"cores": workers, **(settings or {})}
     place = out and check_folder(out)
     seed, progress = settings.pop("seed", seed), settings.pop("progress", progress)
     seed = None if seed is None else check_whole("seed", seed, 0)

@@ -66,9 +66,8 @@ class Options:
 
     def filters(self) -> dict[str, list[Any]]:
         """Return `where` with a list of values for every column."""
-        return {
-            name: list(values)
-            if isinstance(values, Iterable) and not isinstance(values, str)
-            else [values]
-            for name, values in (self.where or {}).items()
-        }
+        filters = dict(self.where or {})
+        for name, values in filters.items():
+            several = isinstance(values, Iterable) and not isinstance(values, str)
+            filters[name] = list(values) if several else [values]
+        return filters

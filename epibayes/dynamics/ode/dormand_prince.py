@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from epibayes.compiling.kernels import Kernel, filled, given, inlined, owned, sources
-from epibayes.dynamics import codegen, rates
+from epibayes.compiling.kernels import Kernel, filled, given, inlined, owned
+from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import Compartments
 
 # States are people. With so small an absolute tolerance every state is held to the relative one,
@@ -53,11 +53,7 @@ def solver_kernel(compartments: Compartments, counted: tuple[str, ...]) -> Kerne
         slopes = inlined(codegen.right_hand_side(compartments, counted))
         return _solver(slopes, len(compartments.states) + len(counted))
 
-    def identity() -> object:
-        modules = (__name__, codegen.__name__, rates.__name__, Compartments.__module__)
-        return compartments, counted, [sources(module) for module in modules]
-
-    return Kernel(build, SIGNATURE, identity)
+    return codegen.system_kernel(build, SIGNATURE, (compartments, counted), __name__)
 
 
 @inlined

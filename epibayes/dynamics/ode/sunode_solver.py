@@ -84,11 +84,8 @@ def solve(
 ) -> tuple[np.ndarray, ...]:
     """Take and return what `dormand_prince.SIGNATURE` lists."""
     free, fixed, slots, initial_slots, change_times, jumps, times, (wanted,) = inputs
-    known, n, columns = (
-        np.concatenate([free, fixed]),
-        len(compartments.states) + len(counted),
-        len(free) * wanted,
-    )
+    known, columns = np.concatenate([free, fixed]), len(free) * wanted
+    n = len(compartments.states) + len(counted)
     values = np.full((len(times), n), np.nan)
     sensitivities = np.full((len(times), columns, n), np.nan)
     speeds = np.full((len(times) * wanted, n), np.nan)
@@ -97,10 +94,8 @@ def solve(
 
     picks = np.eye(columns, len(known))  # the derivative of each known number in each free one
     totals = (0, len(counted))
-    y, by_free = (
-        np.pad(known[initial_slots], totals),
-        np.pad(picks[:, initial_slots], ((0, 0), totals)),
-    )
+    y = np.pad(known[initial_slots], totals)
+    by_free = np.pad(picks[:, initial_slots], ((0, 0), totals))
     period_of = np.searchsorted(change_times, times)
     with _one_at_a_time:
         system = _system(compartments, counted)

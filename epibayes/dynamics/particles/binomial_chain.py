@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from epibayes.compiling.kernels import Kernel, caller, helper, inlined, owned, sources
-from epibayes.dynamics import codegen, rates
+from epibayes.compiling.kernels import Kernel, caller, helper, inlined, owned
+from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.particles.binomial import WORK_ROWS, binomials
 from epibayes.dynamics.particles.vector_math import BLOCK, expm1, stage
@@ -43,10 +43,8 @@ def rates_kernel(compartments: Compartments) -> Kernel:
     def build() -> Any:
         import sympy
 
-        width = len(compartments.parameters) + 1
-        y = [
-            sympy.Symbol(f"y[{k * BLOCK} + i]", real=True) for k in range(len(compartments.states))
-        ]
+        states, width = len(compartments.states), len(compartments.parameters) + 1
+        y = [sympy.Symbol(f"y[{k * BLOCK} + i]", real=True) for k in range(states)]
         p = [sympy.Symbol(f"p[at{j} + i]", real=True) for j in range(width)]
         symbolic = compartments.symbolic_rates(y, p, sympy.Symbol("t", real=True))
         ordered = [symbolic[flow] for flow in exit_order(compartments)]
@@ -56,11 +54,8 @@ def rates_kernel(compartments: Compartments) -> Kernel:
         lines += [f"    {line}" for line in codegen.assignments(targets, ordered, "a")]
         return codegen.define("rates(t, y, p, slots, out, count)", [*lines, "return 0"])
 
-    def identity() -> object:
-        modules = (__name__, codegen.__name__, rates.__name__, Layout.__module__)
-        return compartments, [sources(module) for module in (*modules, Compartments.__module__)]
-
-    return Kernel(build, _RATES, identity, c_interface=True)
+    writers = __name__, Layout.__module__
+    return codegen.system_kernel(build, _RATES, compartments, *writers, c_interface=True)
 
 
 @helper

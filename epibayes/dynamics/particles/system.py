@@ -4,9 +4,10 @@ import ctypes
 import functools
 import sys
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from epibayes.data.counts import label
 from epibayes.dynamics.noise import draw_counts
@@ -56,7 +57,7 @@ class ParticleSystem:
         process: Process,
         values: np.ndarray,
         size: int,
-        rng: np.random.Generator,
+        rng: Generator,
         *,
         history: bool = False,
         walk: Walk | None = None,
@@ -177,10 +178,7 @@ class ParticleSystem:
 
 
 def simulate_paths(
-    process: Process,
-    values: np.ndarray,
-    rng: np.random.Generator,
-    after: tuple[int, np.ndarray] | None = None,
+    process: Process, values: np.ndarray, rng: Generator, after: tuple[int, Any] | None = None
 ) -> np.ndarray:
     """Simulate a path for each row of `values`, as `ParticleSystem.paths` gives them.
 
@@ -204,7 +202,7 @@ def simulate_paths(
 
 
 def name_paths(
-    process: Process, paths: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    process: Process, paths: np.ndarray, values: np.ndarray, rng: Generator
 ) -> dict[str, np.ndarray]:
     """Split paths into states and flows, and add ``expected`` and random ``counts`` for each."""
     named = {name: paths[..., row] for row, name in enumerate(process.rows)}
@@ -216,8 +214,13 @@ def name_paths(
     return {**named, "expected": expected, "counts": np.where(np.isnan(seen), np.nan, counts)}
 
 
+def simulated(process: Process, values: np.ndarray, rng: Generator) -> dict[str, Any]:
+    """Simulate and name a path from the start for each row of `values`."""
+    return name_paths(process, simulate_paths(process, values, rng), values, rng)
+
+
 def paths_ahead(
-    process: Process, values: np.ndarray, last: np.ndarray, intervals: int, rng: np.random.Generator
+    process: Process, values: np.ndarray, last: np.ndarray, intervals: int, rng: Generator
 ) -> dict[str, np.ndarray]:
     """Simulate and name the next intervals from the `last` states, by state and path."""
     longer = process.extended(intervals)

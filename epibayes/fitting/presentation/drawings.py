@@ -1,6 +1,5 @@
 """Drawings of one fit: counts against predictions, curves over time, prior against posterior."""
 
-import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,8 +15,7 @@ from epibayes.data.counts import grid_labels
 from epibayes.errors import OptionError
 from epibayes.models.blueprint import Blueprint, Stream
 from epibayes.models.reporter import Curve
-from epibayes.report import panels
-from epibayes.report.page import Picture
+from epibayes.report import Picture, panels
 from epibayes.report.panels import COLOURS
 from epibayes.text import plot_text
 
@@ -34,9 +32,7 @@ def _frame_stream(axes: Any, stream: Stream, title: str, log: bool) -> None:
     panels.points(axes, counts.dates, counts.values)
     panels.from_zero(axes, log)
     unit = "running total" if stream.cumulative else f"count per {counts.interval}"
-    panels.name_axes(axes, f"{counts.name}: {title}", unit)
-    panels.date_axis(axes, counts.dates)
-    axes.legend()
+    panels.name_dated(axes, counts.dates, f"{counts.name}: {title}", unit)
 
 
 def _mark(axes: Any, dates: Sequence[Any]) -> None:
@@ -48,9 +44,9 @@ def draw_stream(
     axes: Any,
     stream: Stream,
     predicted: xr.DataArray,
+    marks: Sequence[Any] = (),
     ahead: xr.DataArray | None = None,
     later: pd.Series | None = None,
-    marks: Sequence[Any] = (),
 ) -> None:
     """Draw counts against their predictive bands, with a forecast and what came `later`."""
     if ahead is not None:  # after a long series, a short forecast would be too small to see
@@ -69,9 +65,8 @@ def draw_stream(
             values = so_far + values.cumsum(axis=-1)
         # The forecast begins at the last fitted date, so that even one interval has a width.
         joined = np.concatenate([predicted.values[..., -1:], values], axis=-1)
-        panels.bands(
-            axes, _dates(predicted)[-1:].append(dates), joined, COLOURS[1], label="forecast"
-        )
+        from_last = _dates(predicted)[-1:].append(dates)
+        panels.bands(axes, from_last, joined, COLOURS[1], label="forecast")
         if later is not None and not isinstance(later, pd.Series):
             later = pd.Series(dict(zip(dates, later, strict=False)), dtype=float)
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
@@ -90,32 +85,23 @@ def stream_pictures(
     blueprint: Blueprint, predictions: xr.Dataset, ahead: xr.Dataset | None, later: Any = None
 ) -> list[Picture]:
     """Return a picture of each observed series, and one more of it with its forecast."""
-    return [
-        Picture(
-            functools.partial(
-                draw_stream,
-                marks=blueprint.marks,
-                stream=stream,
-                predicted=predictions[stream.name],
-                **more,
-            ),
-            f"{stream.counts.name} against the model's predictive bands",
-        )
-        for stream in blueprint.streams
-        for more in ([{}] if ahead is None else [{}, {"ahead": ahead[stream.name], "later": later}])
-    ]
+    pictures = []
+    for stream in blueprint.streams:
+        about = f"{stream.counts.name} against the model's predictive bands"
+        fitted = about, draw_stream, stream, predictions[stream.name], blueprint.marks
+        pictures.append(Picture.of(*fitted))
+        pictures += [] if ahead is None else [Picture.of(*fitted, ahead[stream.name], later)]
+    return pictures
 
 
 def draw_curve(
     axes: Any, curve: Curve, title: str, values: Mapping[str, xr.DataArray], blueprint: Blueprint
 ) -> None:
     """Draw variables over time, and mark where the data end or cease to inform them."""
-    several = len(values) > 1
+    alone = len(values) == 1
     for index, (name, draws) in enumerate(values.items()):
         dates, colour = _dates(draws), COLOURS[index % len(COLOURS)]
-        panels.bands(
-            axes, dates, draws.values, colour, label=name if several else None, inner=not several
-        )
+        panels.bands(axes, dates, draws.values, colour, label=None if alone else name, inner=alone)
     _mark(axes, blueprint.marks)
     if curve.reference is not None:
         axes.axhline(curve.reference, color="black", linewidth=0.7)
@@ -130,10 +116,7 @@ def draw_curve(
         panels.shade_uninformed(axes, blueprint.uninformed_from, last)
     if dates[-1] > last:
         axes.axvline(last, color="black", linewidth=0.7, linestyle=":", label="last count")
-    panels.name_axes(axes, title, curve.unit)
-    panels.date_axis(axes, dates)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(ncols=1 + len(values) // 5)
+    panels.name_dated(axes, dates, title, curve.unit, ncols=1 + len(values) // 5)
 
 
 def curve_pictures(
@@ -144,15 +127,10 @@ def curve_pictures(
     for curve in blueprint.curves:
         values = {name: posterior[name] for name in curve.variables if name in posterior}
         if ahead is not None and all(name in ahead for name in values):
-            values = {
-                name: xr.concat([draws, ahead[name]], draws.dims[-1])
-                for name, draws in values.items()
-            }
+            values = {n: xr.concat([v, ahead[n]], v.dims[-1]) for n, v in values.items()}
         for title, part in _split(curve.title, values):
-            drawing = functools.partial(
-                draw_curve, curve=curve, title=title, values=part, blueprint=blueprint
-            )
-            pictures.append(Picture(drawing, f"{title} over time"))
+            about = f"{title} over time"
+            pictures.append(Picture.of(about, draw_curve, curve, title, part, blueprint))
     return pictures
 
 
@@ -174,8 +152,7 @@ def draw_context(axes: Any, series: pd.Series, blueprint: Blueprint) -> None:
     ends = axes.convert_xunits(dates[[0, -1]])  # so that it lines up with the counts
     axes.update_datalim([(end, 0) for end in ends], updatey=False)
     axes.autoscale_view()
-    panels.name_axes(axes, "" if series.name is None else series.name)
-    panels.date_axis(axes, dates)
+    panels.name_dated(axes, dates, "" if series.name is None else series.name)
 
 
 def context_pictures(blueprint: Blueprint, beside: Any) -> list[Picture]:
@@ -190,13 +167,7 @@ def context_pictures(blueprint: Blueprint, beside: Any) -> list[Picture]:
     for column in columns:
         if not pd.api.types.is_numeric_dtype(column) or column.isna().all():
             raise OptionError(f"In beside, {column.name!r} holds no numbers to draw.")
-    return [
-        Picture(
-            functools.partial(draw_context, series=c.astype(float), blueprint=blueprint),
-            str(c.name),
-        )
-        for c in columns
-    ]
+    return [Picture.of(str(c.name), draw_context, c.astype(float), blueprint) for c in columns]
 
 
 def draw_prior_and_posterior(
@@ -205,9 +176,7 @@ def draw_prior_and_posterior(
     """Draw how the data moved one parameter."""
     log = panels.wants_log_scale(posterior, *([] if prior is None else [prior]))
     if prior is not None:
-        panels.density(
-            axes, prior, log=log, fill=False, color=COLOURS[6], linestyle="--", label="prior"
-        )
+        panels.density(axes, prior, log=log, fill=False, color=COLOURS[6], ls="--", label="prior")
     panels.density(axes, posterior, log=log, color=COLOURS[0], label="posterior")
     panels.name_density(axes, name, meaning)
 

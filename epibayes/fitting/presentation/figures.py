@@ -1,20 +1,13 @@
 """The figures of `Fit.plot`."""
 
-import functools
 from typing import Any
 
 import pandas as pd
 
 from epibayes.errors import OptionError, check_choice
-from epibayes.fitting.presentation import drawings
-from epibayes.fitting.presentation.text import (
-    main_entries,
-    meaning_of,
-    small_names,
-)
+from epibayes.fitting.presentation import drawings, text
 from epibayes.fitting.summary import entries
-from epibayes.report import panels
-from epibayes.report.page import Picture
+from epibayes.report import Picture, panels
 
 ARVIZ_PLOTS = {
     "trace": "Trace: the chains should overlap, and neither drift nor stick.",
@@ -27,20 +20,11 @@ _MOST_PANELS = 12
 
 def prior_pictures(fit: Any) -> list[Picture]:
     """Return a picture of each small variable's prior and posterior."""
-    names = small_names(fit, fit.free_names)
+    names = text.small_names(fit, fit.free_names)
     before = {} if fit.prior is None else entries(fit.prior, names)
-    draw = drawings.draw_prior_and_posterior
+    draw, about = drawings.draw_prior_and_posterior, "The prior and the posterior of {}".format
     return [
-        Picture(
-            functools.partial(
-                draw,
-                name=name,
-                meaning=meaning_of(fit, name),
-                prior=before.get(name),
-                posterior=draws,
-            ),
-            f"The prior and the posterior of {name}",
-        )
+        Picture.of(about(name), draw, name, text.meaning_of(fit, name), before.get(name), draws)
         for name, draws in list(entries(fit.posterior, names).items())[:_MOST_PANELS]
     ]
 
@@ -49,20 +33,19 @@ def arviz_kinds(fit: Any) -> list[str]:
     """Name those of ArviZ's plots that this fit can have."""
     absent = {
         "energy": "energy" not in fit.groups["sample_stats"],
-        "pair": len(main_entries(fit)) < 2,
+        "pair": len(text.main_entries(fit)) < 2,
     }
     return [kind for kind in ARVIZ_PLOTS if not absent.get(kind)]
 
 
 def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None, beside: Any) -> Any:
     """Draw one kind of figure; see `Fit.plot`."""
-    check_choice(
-        "kind of plot for this fit", kind, ("fit", "counts", "curves", "priors", *arviz_kinds(fit))
-    )
+    kinds = ("fit", "counts", "curves", "priors", *arviz_kinds(fit))
+    check_choice("kind of plot for this fit", kind, kinds)
     if beside is not None and (kind in (*ARVIZ_PLOTS, "priors") or fit.blueprint is None):
         raise OptionError("beside goes with a plot over time: 'fit', 'counts' or 'curves'.")
     if kind in ARVIZ_PLOTS:
-        return panels.show_once(drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
+        return panels.show_once(drawings.arviz_plot(kind, fit.groups, text.main_entries(fit)))
     pictures, blueprint = [], fit.blueprint
     if kind == "priors" or blueprint is None:
         pictures = prior_pictures(fit)

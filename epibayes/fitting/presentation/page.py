@@ -12,25 +12,22 @@ from epibayes.fitting.presentation import drawings
 from epibayes.fitting.presentation.figures import ARVIZ_PLOTS, arviz_kinds, prior_pictures
 from epibayes.fitting.presentation.text import describe, headlines, main_entries, parameter_table
 from epibayes.fitting.prior import prior_predictive_pictures
-from epibayes.report import panels
-from epibayes.report.page import Picture, Section, Table, write_page
+from epibayes.report import Picture, Section, Table, panels
+from epibayes.report.page import write_page
 
 
 def _about_the_model(fit: Any) -> Section:
     blueprint = fit.blueprint
-    priors = {
-        name: {
-            "prior": str(p.prior) if p.is_free else f"fixed at {p.prior:g}",
-            "meaning": p.meaning,
-        }
+    priors = [
+        (name, str(p.prior) if p.is_free else f"fixed at {p.prior:g}", p.meaning)
         for name, p in blueprint.parameters.items()
         if p.prior is not None
-    }
+    ]
     parts: list[Any] = [list(blueprint.notes)]
     if (population := blueprint.call.population) is not None:
         parts[0].append(f"The population is {population:,.0f}.")
     if priors:
-        table = pd.DataFrame.from_dict(priors, orient="index").rename_axis("parameter")
+        table = pd.DataFrame(priors, columns=["parameter", "prior", "meaning"])
         parts += ["Each prior is cut to its parameter's range.", Table(table)]
     return Section("The model and the data", parts)
 
@@ -78,6 +75,5 @@ def write_report(
         *([_about_the_model(fit)] if blueprint else ()),
     ]
     heading, subtitle = describe(fit)
-    return write_page(
-        path, title or heading, sections, f"{heading}. {subtitle}" if title else subtitle
-    )
+    subtitle = f"{heading}. {subtitle}" if title else subtitle
+    return write_page(path, title or heading, sections, subtitle)

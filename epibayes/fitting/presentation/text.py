@@ -28,11 +28,8 @@ def describe(fit: Any) -> tuple[str, str]:
         return "PyMC model", run
     names = [stream.counts.name for stream in blueprint.streams]
     fitted = ", ".join(names) if len(names) <= 3 else f"{len(names)} series"
-    dates = blueprint.counts.dates
-    return (
-        f"{blueprint.title} fitted to {fitted}",
-        f"{label(dates[0])} to {label(dates[-1])}; {run}",
-    )
+    first, last = map(label, blueprint.counts.dates[[0, -1]])
+    return f"{blueprint.title} fitted to {fitted}", f"{first} to {last}; {run}"
 
 
 def small_names(fit: Any, names: Sequence[str]) -> list[str]:
@@ -98,9 +95,8 @@ def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
 
 def forecast_table(fit: Any, ahead: xr.Dataset) -> pd.DataFrame:
     """Tabulate new counts by date, and by stream if there are several."""
-    tables = {stream.name: quantile_table(ahead[stream.name]) for stream in fit.blueprint.streams}
+    streams = fit.blueprint.streams
+    tables = {stream.name: quantile_table(ahead[stream.name]) for stream in streams}
     if REGION in ahead.dims:  # the streams are numbered
-        tables = {
-            s.name: tables[s.name].assign(region=s.counts.name) for s in fit.blueprint.streams
-        }
+        tables = {s.name: tables[s.name].assign(region=s.counts.name) for s in streams}
     return pd.concat(tables, names=["stream"]) if len(tables) > 1 else tables.popitem()[1]

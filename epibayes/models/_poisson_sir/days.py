@@ -1,7 +1,6 @@
 """The bookkeeping of the Poisson-day SIR model: who is infectious on each day, past and to come."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -55,12 +54,7 @@ def interpolated(values: np.ndarray) -> np.ndarray:
 
 
 def run_forward(
-    value: Mapping[str, Any],
-    betas: np.ndarray,
-    susceptible: Any,
-    infectious: Any,
-    population: float,
-    rng: np.random.Generator,
+    value: Any, betas: np.ndarray, susceptible: Any, infectious: Any, population: float, rng: Any
 ) -> dict[str, np.ndarray]:
     """Simulate a day for each entry of the last axis of `betas`, for all its other entries at once.
 

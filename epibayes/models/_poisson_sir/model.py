@@ -15,15 +15,8 @@ from epibayes.errors import DataError, OptionError, check_choice, check_number, 
 from epibayes.models import observation
 from epibayes.models._poisson_sir import days
 from epibayes.models._poisson_sir.exact import beside_draws, conjugate
-from epibayes.models.blueprint import (
-    Blueprint,
-    PaperSampler,
-    Quantity,
-    Sampling,
-    Simulator,
-    start_model,
-)
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.blueprint import Blueprint, PaperSampler, Sampling, Simulator, start_model
+from epibayes.models.parameters import Parameter, Quantity, declare, with_priors
 from epibayes.models.priors import Prior, Priors
 from epibayes.models.registry import FROM_COUNTS, factory
 from epibayes.models.reporter import Curve, Reporter
@@ -106,7 +99,7 @@ def poisson_sir(
     else:
         recovered = days.aligned_recoveries(recoveries, series)
     susceptible = size - first - np.concatenate([[0], cases.cumsum()])
-    infectious = first + np.concatenate([[0], (cases - days.interpolated(recovered)).cumsum()])
+    infectious = first + np.append(0, (cases - days.interpolated(recovered)).cumsum())
     if (infectious < 0).any():
         raise DataError(
             f"By {label(series.dates[np.argmax(infectious < 0) - 1])} more people have recovered "
@@ -125,27 +118,20 @@ def poisson_sir(
     new_recoveries = replace(series, values=np.where(active, recovered, np.nan), name=name)
 
     with start_model(blueprint, period=range(len(starts))) as model:
-        value = {
-            n: declare(n, p, dims="period" if n == "beta" else None) for n, p in parameters.items()
-        }
+        dims = {"beta": "period"}
+        value = {name: declare(name, p, dims=dims.get(name)) for name, p in parameters.items()}
         s = pm.Deterministic("S", as_data(susceptible[:-1]), dims=DATE)
         i = pm.Deterministic("I", as_data(infectious[:-1].astype(float)), dims=DATE)
         scatter = observation.negative_binomial(value["k"]) if dispersion else observation.poisson()
         contacts = s * i / pm.Data("population", size)
         observation.observe(new_cases, value["beta"][as_data(period)] * contacts, scatter)
-        observation.observe(
-            new_recoveries,
-            value["gamma"] * i,
-            scatter,
-            name="recoveries",
-            mean_name="expected_recoveries",
-        )
+        names = {"name": "recoveries", "mean_name": "expected_recoveries"}
+        observation.observe(new_recoveries, value["gamma"] * i, scatter, **names)
         pm.Deterministic("R0", value["beta"] / value["gamma"], dims="period")
 
     blueprint.quantities["R0"] = Quantity("beta / gamma in each period")
-    blueprint.sampling = Sampling(
-        paper=_paper_sampler(*_pair("proposal_centres", proposal_centres))
-    )
+    centres = _pair("proposal_centres", proposal_centres)
+    blueprint.sampling = Sampling(paper=_paper_sampler(*centres))
     advance = functools.partial(days.advance, susceptible[known], infectious[known], size)
     replicate = functools.partial(days.replicate, blueprint, period, first, size)
     blueprint.simulator = Simulator(advance, 14, replicate)

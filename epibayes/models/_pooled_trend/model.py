@@ -17,9 +17,9 @@ from epibayes.errors import DataError, check_whole
 from epibayes.models._pooled_trend import terms
 from epibayes.models._pooled_trend.panel import Panel, weekly_counts
 from epibayes.models._pooled_trend.terms import HARMONICS, LAGS, TAIL_DEGREES
-from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, Stream, start_model
+from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
 from epibayes.models.components.projection import Future
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.parameters import Parameter, Quantity, declare, with_priors
 from epibayes.models.priors import Prior, Priors
 from epibayes.models.registry import factory
 from epibayes.models.reporter import Curve, Reporter
@@ -211,10 +211,8 @@ def _predict(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> Any:
 def _advance(
     panel: Panel, parts: pd.DataFrame, total: str | None, ratio: float, future: Future
 ) -> dict[str, np.ndarray]:
-    blank, weeks = (
-        len(parts) - len(panel.shared),
-        terms.simulate(panel, future.parameters(), future.rng),
-    )
+    blank = len(parts) - len(panel.shared)
+    weeks = terms.simulate(panel, future.parameters(), future.rng)
     counts = np.stack(list(itertools.islice(weeks, blank, blank + future.intervals)), axis=-1)
     regions = {name: counts[:, at] for at, name in enumerate(parts)}
     if total is not None:

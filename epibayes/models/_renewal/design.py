@@ -97,7 +97,6 @@ class Design:
         """Return a daily tensor on the first source's dates, or its totals over their intervals."""
         days, step = self.sources[0].days, self.sources[0].counts[0].step
         if total:
-            return (
-                Band(np.ones((1, step)), positions(days[::step], self.span, self.regions)) @ daily
-            )
+            starts = positions(days[::step], self.span, self.regions)
+            return Band(np.ones((1, step)), starts) @ daily
         return picking(positions(days[step - 1 :: step], self.span, self.regions)) @ daily

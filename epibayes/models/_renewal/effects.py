@@ -1,7 +1,5 @@
 """What a renewal fit says of its policies and covariates."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,8 +10,8 @@ from epibayes.models._renewal.design import Design
 from epibayes.models.components.policy_changes import LEVELS
 from epibayes.models.components.rt_summaries import chance_text, interval_text
 from epibayes.models.reporter import Reporter
+from epibayes.report import Picture, Section
 from epibayes.report.effect_figures import draw_boxes, wrapped
-from epibayes.report.page import Picture, Section
 
 
 def effects_reporter(design: Design, seen_until: int) -> Reporter:
@@ -60,13 +58,8 @@ def _sections(posterior: xr.Dataset) -> list[Section]:
     for name in posterior.indexes["covariate"] if "regional_effect" in posterior else ():
         tables[name] = _percent_changes(posterior["regional_effect"].sel(covariate=name), REGION)
     pictures = [
-        Picture(
-            functools.partial(
-                draw_boxes, rows=rows, labels=[wrapped(text) for text in rows.index], title=title
-            ),
-            f"{title}: the change in R",
-        )
-        for title, rows in tables.items()
+        Picture.of(f"{name}: the change in R", draw_boxes, rows, [*map(wrapped, rows.index)], name)
+        for name, rows in tables.items()
     ]
     legend = (
         "Boxes hold 50% of the draws and whiskers 90%. An effect is what sets in with a policy or "

@@ -162,16 +162,11 @@ def read_sources(
 
 
 def read_design(
-    inputs: Inputs,
-    sources: list[Reporting],
-    generation_interval: Any,
-    knot_days: Any,
-    population: Any,
+    inputs: Inputs, sources: list[Reporting], interval: Any, knot_days: Any, population: Any
 ) -> Design:
     """Lay out the days, as yet with no regressors."""
-    assumed = generation_interval is None
-    given = "covid_generation_interval" if assumed else generation_interval
-    interval = as_delay(given, "generation_interval")
+    assumed = interval is None
+    interval = as_delay("covid_generation_interval" if assumed else interval, "generation_interval")
     weights = generation_weights(interval)
     note = delay_note("Generation interval", interval, "generation_interval" if assumed else None)
     if interval.pmf[0] > 0.005:

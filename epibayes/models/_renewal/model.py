@@ -18,9 +18,9 @@ from epibayes.models._renewal.forecast import advance
 from epibayes.models._renewal.inputs import read_design, read_series, read_sources, with_regressors
 from epibayes.models._renewal.results import describe
 from epibayes.models._renewal.unknowns import choose_priors, declare_all
-from epibayes.models.blueprint import Blueprint, Quantity, Sampling, Simulator, start_model
+from epibayes.models.blueprint import Blueprint, Sampling, Simulator, start_model
 from epibayes.models.components.rt_summaries import RT, RT_CURVE
-from epibayes.models.parameters import record
+from epibayes.models.parameters import Quantity, record
 from epibayes.models.priors import Priors
 from epibayes.models.registry import factory
 from epibayes.models.reporter import Curve, Reporter
@@ -134,10 +134,8 @@ def _nuts_settings(design: Design) -> dict[str, Any]:
     return settings
 
 
-def _record_curves(
-    blueprint: Blueprint, design: Design, infections: Any, log_effective: Any
-) -> None:
-    r = pt.exp(design.by_interval(log_effective))
+def _record_curves(blueprint: Blueprint, design: Design, infections: Any, log_r: Any) -> None:
+    r = pt.exp(design.by_interval(log_r))
     growth = growth_rate(r, design.weights)
     record("R", r, DATE)
     record("growth_rate", growth, DATE)

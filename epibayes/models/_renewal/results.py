@@ -15,12 +15,7 @@ from epibayes.models._renewal.effects import effects_reporter
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.delays import delay_sections, unseen_days
 from epibayes.models.components.reporting import Reporting
-from epibayes.models.components.rt_summaries import (
-    by_region,
-    interval_text,
-    r_sentence,
-    r_table,
-)
+from epibayes.models.components.rt_summaries import by_region, interval_text, r_sentence, r_table
 from epibayes.models.reporter import Caution, Reporter
 
 # With fewer counts than this, chance alone moves an estimate of R by more than 30%.
@@ -44,11 +39,10 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: li
     cautions = []
     for region, plenty in zip(regions or [""], enough, strict=True):
         cautions += _where_few(blueprint, f"{region}: " if region else "", ~plenty[timely], begun)
+    table = functools.partial(r_table, informed=enough & timely, step=counts.step)
     rt = Reporter(
         headlines=functools.partial(_headlines, counts.dates[-1], counts.dates[timely][-1:]),
-        tables={
-            "R by date": functools.partial(r_table, informed=enough & timely, step=counts.step)
-        },
+        tables={"R by date": table},
         cautions=cautions,
         marks=marks,
         uninformed_from=None if timely.all() else counts.dates_at([max(seen_until + 1, 0)])[0],
@@ -95,9 +89,7 @@ def _where_few(blueprint: Blueprint, prefix: str, few: np.ndarray, begun: int) -
     if not few.any():
         return []
     stretches = np.flatnonzero(np.diff(np.r_[False, few, False])).reshape(-1, 2)
-    when = listed(
-        stretches, lambda ends: f"{label(dates[ends[0]])} to {label(dates[ends[1] - 1])}", 4
-    )
+    when = listed(stretches, lambda at: f"{label(dates[at[0]])} to {label(dates[at[1] - 1])}", 4)
     text = (
         f"{prefix}The counts are too low to say much about R from {when}: fewer than "
         f"{FEWEST_COUNTS} people in about two generations. There R drifts towards its prior."

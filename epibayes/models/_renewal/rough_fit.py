@@ -201,10 +201,8 @@ class RoughFit:
         k: np.ndarray,
     ) -> Linearised:
         information, weak = slopes.T @ (weight[:, None] * slopes), self.spread**-2
-        effects, variance = (
-            self.parts.get("effect", slice(0)),
-            np.diag(np.linalg.inv(information + np.diag(weak))),
-        )
+        effects = self.parts.get("effect", slice(0))
+        variance = np.diag(np.linalg.inv(information + np.diag(weak)))
         others, eliminated = dict(self.parts), {}
         for name in ("initial_infections", "initial_R")[: 1 + follows_walk(self.parameters)]:
             # Integrate it out, and keep its normal given the parameters that are left.
@@ -213,10 +211,8 @@ class RoughFit:
             centre = (pull[at] + weak[at] * self.centre[at]) / sure
             leans = {other: linked[None, part] / sure for other, part in others.items()}
             eliminated[name] = Conditional(np.array([centre]), leans, np.array([sure]))
-            pull, information = (
-                pull - linked * centre,
-                information - np.outer(linked, linked) / sure,
-            )
+            pull = pull - linked * centre
+            information = information - np.outer(linked, linked) / sure
         walk, level = others.pop("walk"), self.parts["initial_infections"].start
         precision, axes = np.linalg.eigh(information[walk, walk])
         leans = {name: axes.T @ information[walk, part] for name, part in others.items()}

@@ -13,10 +13,11 @@ from epibayes.errors import OptionError
 from epibayes.models._renewal.coordinates import RenewalCoordinates
 from epibayes.models._renewal.design import Design
 from epibayes.models._renewal.rough_fit import follows_walk
-from epibayes.models.blueprint import Blueprint, Quantity
+from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.reporting import Reporting
 from epibayes.models.parameters import (
     Parameter,
+    Quantity,
     declare,
     declare_normals,
     distribution,
@@ -83,9 +84,8 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
         every = picking(np.tile(np.arange(len(names)), design.regions))
         mean, sd = every @ value["effect"], every @ value["effect_sd"]
         scored = functools.partial(coordinates.effect_scores, mean=mean, sd=sd)
-        value["effect"] = mean + sd * declare_normals(
-            "effect_scores", len(every.starts), 1.0, scored
-        )
+        scores = declare_normals("effect_scores", len(every.starts), 1.0, scored)
+        value["effect"] = mean + sd * scores
         record("regional_effect", value["effect"], "covariate")
         blueprint.quantities["regional_effect"] = Quantity("change in log R in one region")
     for source in design.sources:

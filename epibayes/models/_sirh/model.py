@@ -14,9 +14,9 @@ from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models._sirh.coordinates import SirhCoordinates
 from epibayes.models._sirh.rolling import next_window
-from epibayes.models.blueprint import Blueprint, PaperSampler, Quantity, Sampling, start_model
-from epibayes.models.components.ode_paths import add_peak, add_states
-from epibayes.models.parameters import Parameter, declare, with_priors
+from epibayes.models.blueprint import Blueprint, PaperSampler, Sampling, start_model
+from epibayes.models.components.ode_paths import add_states
+from epibayes.models.parameters import Parameter, Quantity, declare, with_priors
 from epibayes.models.priors import Prior, Priors
 from epibayes.models.registry import FROM_COUNTS, factory
 
@@ -104,8 +104,7 @@ def sirh(
         observation.observe(series, admitted * path["I"], scatter)
         pm.Deterministic("current_s", path["S"][-1] / people)
         pm.Deterministic("current_i", path["I"][-1] / people)
-        add_states(blueprint, ode, path)
-        add_peak(blueprint, ode, "I", first_date_at=0)
+        add_states(blueprint, ode, path, "I", first_date_at=0)
     return model
 
 

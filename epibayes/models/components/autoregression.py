@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from epibayes.data.counts import Counts
-from epibayes.report.verdict import Finding
+from epibayes.report import Finding
 
 # A model this far behind, in log units, has missed something that the yardstick has not.
 POOR_GAP = 5.0
@@ -68,13 +68,8 @@ def fit_autoregression(counts: Counts) -> Benchmark:
     level = max(float(np.mean(y / spans)), 1e-3)
     starts = [(1.0, 1.0, 2.0), (0.1 * level, 0.9, 10.0), (level, 0.1, 1.0)]
     limits = [(-20, 30), (-20, 5), (-10, 16)]
-    climbs = [
-        optimize.minimize(
-            lambda logs: -terms(logs).sum(), np.log(start), bounds=limits, jac="3-point"
-        )
-        for start in starts
-    ]
-    best = min(climbs, key=lambda climb: climb.fun)
+    search = functools.partial(optimize.minimize, lambda logs: -terms(logs).sum(), jac="3-point")
+    best = min((search(np.log(start), bounds=limits) for start in starts), key=lambda at: at.fun)
     by_date = np.zeros(len(counts))
     by_date[counts.observed] = terms(best.x)
     return Benchmark(float(by_date.sum()), by_date, *np.exp(best.x).tolist())

@@ -11,12 +11,7 @@ import xarray as xr
 from pytensor.graph.op import Op
 
 from epibayes.dynamics.particles.particle_filter import score
-from epibayes.dynamics.particles.system import (
-    ParticleSystem,
-    name_paths,
-    paths_ahead,
-    simulate_paths,
-)
+from epibayes.dynamics.particles.system import ParticleSystem, paths_ahead, simulated
 from epibayes.dynamics.process import Process
 from epibayes.errors import OptionError
 from epibayes.models.blueprint import Blueprint, Simulator, Stream
@@ -55,7 +50,7 @@ class EstimatedLikelihood(Op):
 def _draw(process: Process, values: np.ndarray, at: np.ndarray, rng: Any, size: Any) -> np.ndarray:
     batch = values.shape[:-1] if size is None or not len(size) else tuple(size)
     rows = np.broadcast_to(values, (*batch, values.shape[-1])).reshape(-1, values.shape[-1])
-    counts = name_paths(process, simulate_paths(process, rows, rng), rows, rng)["counts"]
+    counts = simulated(process, rows, rng)["counts"]
     return counts[:, at.reshape(-1, at.shape[-1])[0]].reshape(*batch, -1)
 
 
@@ -78,13 +73,9 @@ def observe_chain(blueprint: Blueprint, process: Process, values: Sequence[Any])
     model.register_rv(on_dates(seen), "counts", observed=counts.values[seen], dims=(dim,))
     blueprint.streams.append(Stream("counts", counts, "expected", on_dates(np.arange(len(counts)))))
     blueprint.simulator = Simulator(_advance, process=process)
-    blueprint.reporters.append(
-        Reporter(
-            headlines=lambda posterior: [_against_benchmark(model, posterior)[0]],
-            checks=functools.partial(_cautions, model),
-            curves=[Curve("Compartments", "people", process.compartments.states)],
-        )
-    )
+    curve = Curve("Compartments", "people", process.compartments.states)
+    headlines, checks = functools.partial(_headlines, model), functools.partial(_cautions, model)
+    blueprint.reporters.append(Reporter(headlines, checks, curves=[curve]))
 
 
 def _advance(future: Future) -> dict[str, np.ndarray]:
@@ -108,6 +99,10 @@ def _against_benchmark(model: pm.Model, posterior: xr.Dataset) -> tuple[str, boo
         f"{own.standard_error:.2f}. {benchmark.compare(own.log_likelihood)}"
     )
     return text, benchmark.beats(own.log_likelihood)
+
+
+def _headlines(model: pm.Model, posterior: xr.Dataset) -> list[str]:
+    return [_against_benchmark(model, posterior)[0]]
 
 
 def _cautions(model: pm.Model, posterior: xr.Dataset) -> list[tuple[str, str]]:

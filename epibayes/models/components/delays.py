@@ -1,6 +1,5 @@
 """The delays that a model takes as known: their defaults, notes and figures."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +13,7 @@ from epibayes.dynamics.delays import Delay
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.priors import Prior
-from epibayes.report import panels
-from epibayes.report.page import Picture, Section
+from epibayes.report import Picture, Section, panels
 
 INFECTION_TO_DEATH = "covid_incubation + covid_onset_to_death"
 # From wild to all but Poisson. With a heavier tail, weekly counts send NUTS to values of k at which
@@ -65,7 +63,6 @@ def delay_sections(blueprint: Blueprint, posterior: xr.Dataset) -> list[Section]
         texts = blueprint.options.get(option) or {}
         for stream, text in texts.items() if isinstance(texts, dict) else [("", texts)]:
             title = f"{stream}: {role.lower()}" if stream else role
-            drawing = functools.partial(_draw_delay, delay=Delay(text), title=title)
-            pictures.append(Picture(drawing, title))
+            pictures.append(Picture.of(title, _draw_delay, Delay(text), title))
     known = "These are taken as known, so no interval above allows for errors in them."
     return [Section("Delays", [known, *pictures])]

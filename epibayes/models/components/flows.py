@@ -13,7 +13,7 @@ from epibayes.errors import OptionError, check_choice, check_whole
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Sampling, start_model
 from epibayes.models.components.chain import observe_chain
-from epibayes.models.components.ode_paths import add_peak, add_states, solve_by_interval
+from epibayes.models.components.ode_paths import add_states, solve_by_interval
 from epibayes.models.parameters import Parameter, declare
 from epibayes.models.priors import Prior
 
@@ -41,9 +41,7 @@ def flow_model(
     dims = {name: f"{name}_period" for name in periods or {}}
     coords = {dims[name]: list(numbers) for name, numbers in (periods or {}).items()}
     with start_model(blueprint, **coords) as model:
-        value = {
-            name: declare(name, item, dims=dims.get(name)) for name, item in parameters.items()
-        }
+        value = {n: declare(n, item, dims=dims.get(n)) for n, item in parameters.items()}
         for name, numbers in (periods or {}).items():
             value.update({f"{name}[{number}]": value[name][i] for i, number in enumerate(numbers)})
         if kind == "stochastic":
@@ -56,11 +54,7 @@ def flow_model(
 
 
 def _observe_skeleton(
-    blueprint: Blueprint,
-    process: Process,
-    value: Mapping[str, Any],
-    peak_of: str | None,
-    solver: str,
+    blueprint: Blueprint, process: Process, value: dict[str, Any], peak_of: str | None, solver: str
 ) -> None:
     def term(item: Term) -> Any:
         return value[item] if isinstance(item, str) else item
@@ -87,9 +81,7 @@ def _observe_skeleton(
     }
     first, *others = (path[name] for name in process.observed)
     observation.observe(process.counts, reporting * sum(others, first), noises[process.noise]())
-    add_states(blueprint, ode, path)
-    if peak_of:
-        add_peak(blueprint, ode, peak_of, first_date_at=process.counts.step)
+    add_states(blueprint, ode, path, peak_of, first_date_at=process.counts.step)
 
 
 def check_substeps(substeps: Any, counts: Counts, kind: str) -> int:

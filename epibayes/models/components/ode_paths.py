@@ -12,7 +12,8 @@ from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import DATE, Counts, label
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError
-from epibayes.models.blueprint import Blueprint, Quantity
+from epibayes.models.blueprint import Blueprint
+from epibayes.models.parameters import Quantity
 from epibayes.models.reporter import Curve, Reporter
 
 # A peak is sought up to this many days after the last count.
@@ -37,16 +38,20 @@ def refuse_totals(counts: Counts, state: str) -> None:
         raise DataError(f"The counts hold totals over gaps, so they cannot be the size of {state}.")
 
 
-def add_states(blueprint: Blueprint, ode: Ode, path: Mapping[str, Any]) -> None:
-    """Record every state over time, in people, and ask the report to draw them."""
+def add_states(
+    blueprint: Blueprint, ode: Ode, path: Mapping[str, Any], peak_of: str | None, first_date_at: Any
+) -> None:
+    """Record every state over time, in people, and the peak of one, for the report."""
     for state in ode.compartments.states:
         pm.Deterministic(state, path[state], dims=DATE)
     curve = Curve("Compartments", "people", ode.compartments.states)
     on_log_scale = curve._replace(title="Compartments, on a log scale", log_scale=True)
     blueprint.reporters.append(Reporter(curves=[curve, on_log_scale]))
+    if peak_of:
+        _add_peak(blueprint, ode, peak_of, first_date_at)
 
 
-def add_peak(blueprint: Blueprint, ode: Ode, state: str, first_date_at: Any) -> None:
+def _add_peak(blueprint: Blueprint, ode: Ode, state: str, first_date_at: Any) -> None:
     """Record ``peak_day``, from the first date, and ``peak_infected``, the state's size then."""
     counts = blueprint.counts
     day, size = ode.peak(state, first_date_at + as_data(len(counts) * counts.step + PEAK_HORIZON))

@@ -12,8 +12,8 @@ from epibayes.data.policies import choose_region, entry_for, read_policies, star
 from epibayes.errors import OptionError
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.rt_summaries import by_region
+from epibayes.report import Picture, Section, Table
 from epibayes.report.effect_figures import effects_figure
-from epibayes.report.page import Picture, Section, Table
 
 WINDOW_DAYS = 7
 LEVELS = {"q5": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
@@ -92,9 +92,8 @@ def policy_sections(blueprint: Blueprint, posterior: xr.Dataset) -> list[Section
     """Return the report's section on R before and after each policy, if there are any."""
     sections = []
     for effects in changes_by_region(blueprint, posterior, region="Policies in order of date"):
-        picture = Picture(
-            effects_figure(effects, REGION, shown=False), "The change in R after each policy"
-        )
+        figure = effects_figure(effects, REGION, shown=False)
+        picture = Picture(figure, "The change in R after each policy")
         table = Table(effects_as_text(effects.drop(columns=REGION)))
         sections.append(Section("Policies", [BEFORE_AND_AFTER, picture, table]))
     return sections

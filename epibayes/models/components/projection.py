@@ -1,6 +1,8 @@
 """The one way in which a posterior is carried past the last date."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,6 +11,7 @@ import xarray as xr
 from epibayes.compiling.interpreter import evaluate_draws
 from epibayes.data.counts import as_counts
 from epibayes.dynamics.noise import whole
+from epibayes.errors import OptionError
 from epibayes.models.components.draws import dated
 
 
@@ -43,6 +46,11 @@ class Future:
         """Return every parameter, with a row for each draw."""
         return {name: self[name] for name in self.model.blueprint.parameters}
 
+    def evaluate(self, graphs: Sequence[Any], given: Any = None) -> list[np.ndarray]:
+        """Return each graph with a row for each draw. `given` maps more tensors to such rows."""
+        draws = {rv: self[rv.name] for rv in self.model.free_RVs}
+        return evaluate_draws(graphs, draws | (given or {}), self.rng)
+
 
 def project(future: Future) -> xr.Dataset:
     """Return new counts of each stream, and the curves, on the dates to come."""
@@ -53,11 +61,13 @@ def project(future: Future) -> xr.Dataset:
 def _on_a_longer_series(future: Future) -> dict[str, np.ndarray]:
     blueprint = future.model.blueprint
     longer = blueprint.rebuild(as_counts(blueprint.data).extended(future.intervals).to_series())
+    for name in (rv.name for rv in longer.free_RVs):
+        sizes = future.posterior[name].sizes
+        if any(len(longer.coords.get(dim) or ()) > size for dim, size in sizes.items()):
+            raise OptionError(f"{name} grows with the series, so forecasts need a Simulator.")
     curves = {name: longer[name] for curve in blueprint.curves for name in curve.variables}
-    counts = {
-        s.name: s.increments if s.cumulative else s.predictive for s in longer.blueprint.streams
-    }
-    draws = {rv: future[rv.name] for rv in longer.free_RVs}
-    results = evaluate_draws([*curves.values(), *counts.values()], draws, future.rng)
+    streams = longer.blueprint.streams
+    counts = {s.name: s.increments if s.cumulative else s.predictive for s in streams}
+    results = replace(future, model=longer).evaluate([*curves.values(), *counts.values()])
     paths = {n: v[..., -future.intervals :] for n, v in zip(curves | counts, results, strict=True)}
     return {name: whole(paths[name]) for name in counts} | {name: paths[name] for name in curves}

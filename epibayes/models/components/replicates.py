@@ -1,6 +1,5 @@
 """New data sets from one draw of a model's parameters, for calibration."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -24,13 +23,7 @@ def check_can_replicate(model: pm.Model) -> None:
         raise OptionError(f"Calibration takes a model of one observed series, not {len(series)}.")
 
 
-def replicated(
-    template: pm.Model,
-    build: Callable[[Any], pm.Model],
-    counts: Any,
-    truth: Mapping[str, Any],
-    rng: Any,
-) -> pm.Model:
+def replicated(template: pm.Model, build: Any, counts: Any, truth: Any, rng: Any) -> pm.Model:
     """Simulate counts from `truth`, and return the model that fits them; `build` makes one."""
     values, blueprint = {rv: truth[rv.name] for rv in template.free_RVs}, blueprint_of(template)
     if blueprint is None:
@@ -44,7 +37,6 @@ def replicated(
         simulated = stream.counts.to_series()
         simulated.iloc[stream.counts.observed] = whole(drawn)[stream.counts.observed]
     if "priors" in blueprint.options:  # a default that follows the counts must now stay put
-        changes["priors"] = {
-            n: p.prior for n, p in blueprint.parameters.items() if p.prior is not None
-        }
+        parameters = blueprint.parameters.items()
+        changes["priors"] = {name: p.prior for name, p in parameters if p.prior is not None}
     return blueprint.rebuild(simulated, **changes)

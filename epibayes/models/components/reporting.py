@@ -15,9 +15,9 @@ from epibayes.dynamics.band import Band, convolution, picking, repeated
 from epibayes.dynamics.delays import Delay
 from epibayes.errors import DataError, OptionError
 from epibayes.models import observation
-from epibayes.models.blueprint import Blueprint, Quantity, Stream
+from epibayes.models.blueprint import Blueprint, Stream
 from epibayes.models.components.delays import DISPERSION
-from epibayes.models.parameters import Parameter, declare_normals, record
+from epibayes.models.parameters import Parameter, Quantity, declare_normals, record
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
@@ -78,10 +78,8 @@ class Reporting:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """Its parameters with their default priors, for the factory to declare."""
-        own = {
-            "k": DISPERSION,
-            "ascertainment": Parameter("people counted for each infection", 1.0),
-        }
+        counted = Parameter("people counted for each infection", 1.0)
+        own = {"k": DISPERSION, "ascertainment": counted}
         if self.weekdays:
             own["weekday_sd"] = Parameter("sd of log weekday effects", 0.5)
         return {f"{name}{self.suffix}": parameter for name, parameter in own.items()}
@@ -145,9 +143,8 @@ class Reporting:
         model, k = pm.modelcontext(None), pt.atleast_1d(value[f"k{self.suffix}"])
         mean, name = self.expected(events, span, value), f"counts{self.suffix}"
         if np.any(self.reported < 1):
-            record(
-                f"nowcast{self.suffix}", self.extended(0).expected(events, span, value), self.dim
-            )
+            complete = self.extended(0).expected(events, span, value)
+            record(f"nowcast{self.suffix}", complete, self.dim)
         if REGION not in model.coords:
             names = {"name": name, "mean_name": f"expected{self.suffix}", "dim": self.dim}
             observation.observe(self.counts[0], mean, observation.negative_binomial(k[0]), **names)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from epibayes.data.counts import DATE, REGION, label
-from epibayes.models.blueprint import Quantity
+from epibayes.models.parameters import Quantity
 from epibayes.models.reporter import Curve
 
 _MOST_ROWS = 30
@@ -48,13 +48,11 @@ def doubling_text(growth: Any) -> str:
         return "over 999" if time > 999 else f"{time:.{int(time < 20)}f}"
 
     slow, middle, fast = np.quantile(growth, [0.05, 0.5, 0.95])
-    verb = "doubling" if middle > 0 else "halving"
+    typical = f"{'doubling' if middle > 0 else 'halving'} in {days(middle)} days"
     if slow < 0 < fast:
-        return (
-            f"{verb} in {days(middle)} days (halving in {days(slow)} to doubling in {days(fast)})"
-        )
+        return f"{typical} (halving in {days(slow)} to doubling in {days(fast)})"
     slow, fast = sorted((slow, fast), key=abs)
-    return f"{verb} in {days(middle)} days ({days(fast)} to {days(slow)})"
+    return f"{typical} ({days(fast)} to {days(slow)})"
 
 
 def r_sentence(draws: xr.Dataset, date: Any) -> str:

@@ -12,10 +12,8 @@ from epibayes.data.counts import label
 from epibayes.data.notes import counted, quoted
 from epibayes.errors import check_choice, renamed
 from epibayes.files import StrPath
-from epibayes.report import panels, score_figures
-from epibayes.report.page import Picture, Section, Table
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Picture, Result, Section, Table, Verdict, panels
+from epibayes.report.forecast_figures import calibration, over_truth, scores
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, mean_scores
 
 _GROUPS = ("horizon", "location", "reference_date")
@@ -127,11 +125,11 @@ class Backtest(Result):
     def _pictures(self, kind: str, locations: Sequence[str]) -> list[Picture]:
         if kind == "forecasts":
             ours = self.forecasts[self.forecasts["model"] == self.model]
-            return [score_figures.over_truth(ours, self.truth, name) for name in locations]
+            return [over_truth(ours, self.truth, name) for name in locations]
         if kind == "calibration":
             rows = self._without_total(self.forecasts.dropna(subset="observed"))
-            return score_figures.calibration(rows, dict(zip(QUANTILES, LEVELS, strict=True)))
-        return score_figures.scores(self.summary("horizon"), self.summary("reference_date"))
+            return calibration(rows, dict(zip(QUANTILES, LEVELS, strict=True)))
+        return scores(self.summary("horizon"), self.summary("reference_date"))
 
     def _largest(self) -> list[str]:
         sizes = self.forecasts.groupby("location")["observed"].sum()
@@ -169,9 +167,7 @@ class Backtest(Result):
             for (origin, region), verdict in self.verdicts.items()
             if not verdict.ok
         ]
-        troubled += [
-            (label(o), region, "no fit", why) for (o, region), why in self.failures.items()
-        ]
+        troubled += [(label(o), name, "no fit", why) for (o, name), why in self.failures.items()]
         fits = pd.DataFrame(troubled, columns=["origin", "region", "verdict", "first finding"])
         legend = (
             "WIS is the weighted interval score, in counts; lower is better. It is the sum of the "

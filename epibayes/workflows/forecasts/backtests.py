@@ -9,13 +9,7 @@ import pandas as pd
 from epibayes.data.counts import as_reported, label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.regions import Regions, common_dates, find_total, on_grids, until
-from epibayes.errors import (
-    DataError,
-    OptionError,
-    check_choice,
-    check_whole,
-    warn,
-)
+from epibayes.errors import DataError, OptionError, check_choice, check_whole, warn
 from epibayes.files import StrPath, check_folder
 from epibayes.models.registry import Factory
 from epibayes.workflows.forecasts import hub, scoring
@@ -135,8 +129,7 @@ def backtest(
         baseline=baseline,
         total=find_total(final),
     )
-    for text in [*said[:5], *result.doubts()]:
-        warn(text)
+    warn(*said[:5], *result.doubts())
     if folder is not None:
         result.save(folder)
     return result

@@ -11,7 +11,7 @@ from epibayes.data.counts import as_reported
 from epibayes.data.regions import Regions
 from epibayes.errors import OptionError
 from epibayes.models.registry import traits_of
-from epibayes.report.verdict import Finding
+from epibayes.report import Finding
 from epibayes.workflows.tasks.fits import Recipe
 
 DEFAULT_MODEL = "pooled_trend"

@@ -15,15 +15,10 @@ from epibayes.data.regions import Regions, common_dates, on_grids, until
 from epibayes.errors import DataError, OptionError, check_whole, warn
 from epibayes.files import StrPath, check_folder, write_table
 from epibayes.models.registry import Factory
-from epibayes.report import region_figures
-from epibayes.report.page import Section, write_page
-from epibayes.workflows.forecasts.forecasters import (
-    DEFAULT_MODEL,
-    Fitted,
-    Forecast,
-    Forecaster,
-    as_forecaster,
-)
+from epibayes.report import Section, region_figures
+from epibayes.report.page import write_page
+from epibayes.workflows.forecasts import forecasters
+from epibayes.workflows.forecasts.forecasters import DEFAULT_MODEL, Forecast, Forecaster
 from epibayes.workflows.forecasts.scoring import LEVELS, MEMBER_LEVELS, QUANTILES
 from epibayes.workflows.tasks.fits import doubts, gather, task_seed
 from epibayes.workflows.tasks.running import run_tasks
@@ -35,10 +30,8 @@ def describe_draws(forecast: Forecast, horizons: int) -> dict[str, np.ndarray]:
     """Reduce each region's draws to a row a horizon: the hub's quantiles, then those for CRPS."""
     described = {}
     for region, draws in forecast.draws.items():
-        if np.ndim(draws) < 2 or np.shape(draws)[-1] != horizons:
-            raise OptionError(
-                f"A forecast needs draws by {horizons} horizons, not {np.shape(draws)}."
-            )
+        if len(shape := np.shape(draws)) < 2 or shape[-1] != horizons:
+            raise OptionError(f"A forecast needs draws by {horizons} horizons, not {shape}.")
         rows = np.reshape(draws, (-1, horizons))
         rows = rows[np.isfinite(rows).all(axis=1)]
         if not len(rows):
@@ -108,8 +101,8 @@ def forecast_quantiles(
         New counts, with a column or an entry for each region.
     model : str, factory or Forecaster
         ``pooled_trend`` fits all regions at once, on weeks: daily counts are added up into weeks
-        that end on Saturday. So does ``renewal`` with ``by="region"``, but in the data's own step.
-        The other models are fitted to each region.
+        that end on Saturday. ``renewal`` with ``by="region"`` also fits all at once, in the data's
+        own step. The other models are fitted to each region.
     horizons : int
         Intervals to look ahead. They are numbered from 0, as the forecast hubs do.
     options, fit_options : mapping, optional
@@ -126,23 +119,19 @@ def forecast_quantiles(
         and whole counts ``q0.01`` to ``q0.99``. ``attrs["verdicts"]`` holds each fit's `Verdict`,
         and ``attrs["failures"]`` why a region has no forecast. Both also give warnings.
     """
-    forecaster = as_forecaster(model, options, fit_options)
+    forecaster = forecasters.as_forecaster(model, options, fit_options)
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
     folder = None if out is None else check_folder(out)
     regions = on_grids(counts, forecaster.weekly)
     dates, step = common_dates(regions)
     known = until(regions, dates[-1])
     alone = executor is None and (forecaster.together or len(known) == 1)
-    if alone and isinstance(forecaster, Fitted):  # the one fit has the cores and the bar to itself
+    if alone and isinstance(forecaster, forecasters.Fitted):  # one fit has the cores and the bar
         settings = {"cores": workers, "progress": progress, **forecaster.recipe.settings}
-        forecaster = Fitted(replace(forecaster.recipe, settings=settings))
-    tasks, store = (
-        tasks_at(dates[-1], known, forecaster, horizons, seed),
-        folder and folder / "tasks",
-    )
-    done = run_tasks(
-        forecast_task, tasks, "Forecasting", executor, workers, store, progress and not alone
-    )
+        forecaster = replace(forecaster, recipe=replace(forecaster.recipe, settings=settings))
+    tasks = tasks_at(dates[-1], known, forecaster, horizons, seed)
+    store, progress = folder and folder / "tasks", progress and not alone
+    done = run_tasks(forecast_task, tasks, "Forecasting", executor, workers, store, progress)
     if not done.results:
         raise DataError(next(iter(done.failures.values())))
 
@@ -157,8 +146,7 @@ def forecast_quantiles(
         first = worst.problems[0]
         whose = f"For {listed(doubted)}: " if len(tasks) > 1 else ""
         said.append(f"{whose}{worst.headline} {first.text} {first.remedy}")
-    for text in dict.fromkeys(said):
-        warn(text)
+    warn(*said)
     table.attrs.update(verdicts=verdicts, failures=failures)
     table.attrs.update(model=forecaster.name, weekly=forecaster.weekly)
     if folder is not None:

@@ -16,6 +16,9 @@ from epibayes.data.reading import read_counts, read_regions, read_vintages
 from epibayes.data.regions import Regions, common_dates, on_grids
 from epibayes.errors import DataError, quietly
 
+# `choose_origins`, short of its last three arguments
+Choose = Callable[[pd.Index, int, bool], list[Any]]
+
 
 def is_source(data: Any, *how: Any) -> bool:
     """Tell a file, or a table that comes with options for reading it, from counts."""
@@ -44,14 +47,9 @@ class Rounds(NamedTuple):
 
 
 def read_rounds(
-    data: Any,
-    by: str | None,
-    as_of_column: str | None,
-    reading: Mapping[str, Any],
-    weekly: bool,
-    choose: Callable[[pd.Index, int, bool], list[Any]],
+    data: Any, by: str | None, as_of_column: str | None, reading: Any, weekly: bool, choose: Choose
 ) -> Rounds:
-    """Gather the rounds. `choose` is `choose_origins`, short of its last three arguments."""
+    """Gather the rounds."""
     if as_of_column is not None:
         data = read_vintages(data, as_of_column=as_of_column, by=by, **reading)
         if by is None and (name := _chosen(reading)):
@@ -82,9 +80,7 @@ def _readable_again(source: Any) -> Callable[[], Any]:
     return lambda: local
 
 
-def _from_releases(
-    releases: Mapping[Any, Any], weekly: bool, choose: Callable[[pd.Index, int, bool], list[Any]]
-) -> Rounds:
+def _from_releases(releases: Mapping[Any, Any], weekly: bool, choose: Choose) -> Rounds:
     known: dict[Any, Regions] = {}
     for day in sorted(releases):
         latest = on_grids(releases[day], weekly)

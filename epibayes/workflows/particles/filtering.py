@@ -14,19 +14,12 @@ from scipy.special import logsumexp
 from epibayes.data.counts import DATE
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.particles.particle_filter import Score, new_seeds, score
-from epibayes.dynamics.particles.system import (
-    ParticleSystem,
-    name_paths,
-    paths_ahead,
-    simulate_paths,
-)
+from epibayes.dynamics.particles.system import ParticleSystem, name_paths, paths_ahead, simulated
 from epibayes.dynamics.process import Process
 from epibayes.errors import SamplingError, check_whole, renamed, warn
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
 from epibayes.models.components.process_values import process_of
-from epibayes.report import panels, particle_figures
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Verdict, panels, particle_figures
 from epibayes.workflows.particles.parameter_values import Given, exact_values, scattered_values
 
 MOST_PARTICLES = 10_000_000
@@ -67,10 +60,10 @@ def simulate(
     process, rng = process_of(model, "simulate"), generator(seed)
     levels = rng.uniform(size=(check_whole("paths", paths, upper=10**6), len(process.labels)))
     values = scattered_values(model, parameters, "parameters", levels)
-    drawn = simulate_paths(process, values, rng)
-    if np.isnan(drawn).all():
+    drawn = simulated(process, values, rng)
+    if np.isnan(drawn["expected"]).all():
         raise SamplingError("The starting states hold more people than the population.")
-    return _by_path(name_paths(process, drawn, values, rng), process.counts.dates)
+    return _by_path(drawn, process.counts.dates)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

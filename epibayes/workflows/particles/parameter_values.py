@@ -35,12 +35,8 @@ def exact_values(model: pm.Model, given: Given, argument: str) -> np.ndarray:
     chosen, parameters = by_label(model, given, argument), parameters_by_label(model)
     if missing := [n for n, item in parameters.items() if item.is_free and n not in chosen]:
         raise OptionError(f"Give a value in {argument} for: {', '.join(missing)}.")
-    return np.array(
-        [
-            check_number(name, chosen.get(name, item.prior), item.lower, item.upper)
-            for name, item in parameters.items()
-        ]
-    )
+    values = [(n, chosen.get(n, p.prior), p.lower, p.upper) for n, p in parameters.items()]
+    return np.array([check_number(*value) for value in values])
 
 
 def scattered_values(model: pm.Model, given: Given, argument: str, levels: np.ndarray) -> Any:

@@ -12,10 +12,8 @@ from scipy import stats
 from epibayes.errors import OptionError, check_choice, check_number, check_whole
 from epibayes.models.components.autoregression import Benchmark
 from epibayes.models.components.process_values import parameters_by_label, process_of
-from epibayes.report import panels, particle_figures
-from epibayes.report.page import Table, number_text
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Table, Verdict, panels, particle_figures
+from epibayes.report.page import number_text
 from epibayes.workflows.particles.parameter_values import Given, by_label
 from epibayes.workflows.particles.search_results import Search, joined
 from epibayes.workflows.particles.searches import if2, plan_steps
@@ -137,11 +135,7 @@ def profile_likelihood(
         raise OptionError(f"A profile needs three or more different values of {name}.")
     others = by_label(model, start, "start")
     rows = [{**others, name: value} for value in grid] * check_whole("starts", starts)
-    steps = {
-        **dict.fromkeys(parameters_by_label(model), 0.0),
-        **plan_steps(model, walk_sd),
-        name: 0,
-    }
+    steps = dict.fromkeys(parameters_by_label(model), 0.0) | plan_steps(model, walk_sd) | {name: 0}
     rounds = {"round 1:": if2(model, pd.DataFrame(rows), walk_sd=steps, **settings)}
     table, settled = _best_by_value(joined(rounds), name), False
     while not settled and len(rounds) < _MOST_ROUNDS:

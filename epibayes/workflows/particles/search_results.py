@@ -1,7 +1,7 @@
 """Where searches by IF2 ended: in words, as figures and as a page."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,9 @@ from epibayes.errors import check_choice, check_whole
 from epibayes.files import StrPath
 from epibayes.models.components.autoregression import Benchmark
 from epibayes.models.components.process_values import parameters_by_label
-from epibayes.report import panels, particle_figures
-from epibayes.report.page import Picture, Section, Table, number_text, write_page
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Picture, Result, Section, Table, Verdict, panels
+from epibayes.report.page import number_text, write_page
+from epibayes.report.particle_figures import convergence, draw_fan, draw_forecast, pairs
 from epibayes.samplers.if2 import SearchSettings
 from epibayes.workflows.particles.filtering import Filtered, particle_filter, simulate
 from epibayes.workflows.particles.parameter_values import SCORES
@@ -80,9 +79,8 @@ class Search(Result):
         error, before = table["standard_error"].iloc[0], table["start_log_likelihood"].max()
         alike = table.loc[table["log_likelihood"] >= best - _AGREEMENT, list(self.settings.bounds)]
         agreeing, loose = len(alike), alike.columns[alike.max() > 2 * alike.min()]
-        began = (
-            f"the best start had {before:,.2f}" if np.isfinite(before) else "no start was possible"
-        )
+        began = f"the best start had {before:,.2f}"
+        began = began if np.isfinite(before) else "no start was possible"
         give_or_take = f" ± {error:.2f}" if error >= 0 else ""
         gain = f"The best log-likelihood is {best:,.2f}{give_or_take}; {began}."
         downhill = "The search went downhill. Use a smaller walk_sd or cooling, or more particles."
@@ -114,7 +112,7 @@ class Search(Result):
     def _fans(self) -> dict[str, panels.Drawing]:
         counts = self.model.blueprint.counts
         simulated = simulate(self.model, self.best, seed=self.seed)["counts"]
-        draw = functools.partial(particle_figures.draw_fan, counts=counts, simulated=simulated)
+        draw = functools.partial(draw_fan, counts=counts, simulated=simulated)
         return {
             "Simulations against the counts": functools.partial(draw, title="best end point"),
             "The same on a log scale": functools.partial(draw, title="log scale", log=True),
@@ -122,16 +120,14 @@ class Search(Result):
 
     def _convergence(self, names: Sequence[str], shown: bool) -> Any:
         traces, benchmark = self.traces[[*names, "log_likelihood"]], self.benchmark.log_likelihood
-        drawings = particle_figures.convergence(traces, self.table.index[0], benchmark)
+        drawings = convergence(traces, self.table.index[0], benchmark)
         return panels.grid(drawings, columns=3 if len(drawings) > 4 else 2, shown=shown)
 
     def _pairs(self, names: Sequence[str] | None, shown: bool) -> Any:
         if names is None:
             spread = np.log(self.table[list(self.settings.bounds)]).std(ddof=0)
             names = list(spread.index[spread.rank(ascending=False, method="first") <= 6])
-        return particle_figures.pairs(
-            self.traces.xs(0, level="iteration"), self.table, names, shown
-        )
+        return pairs(self.traces.xs(0, level="iteration"), self.table, names, shown)
 
     def plot(self, kind: str = "convergence", variables: Sequence[str] | None = None) -> Any:
         """Return a Matplotlib figure.
@@ -158,19 +154,12 @@ class Search(Result):
         self, filtered: Filtered, ahead: Any = None, later: Any = None
     ) -> list[Section]:
         """Return the verdict, simulations, any forecast, the estimates and the filter's view."""
-        verdict, best, fans = self.diagnose(), self.best, self._fans()
+        verdict, best, fans, seen = self.diagnose(), self.best, self._fans(), filtered.drawings()
         if ahead is not None:
-            draw, counts = particle_figures.draw_forecast, self.model.blueprint.counts
-            fans["The forecast"] = lambda axes: draw(axes, counts, ahead, later)
-        rows = [
-            (
-                name,
-                best[name],
-                "estimated" if name in self.settings.bounds else "fixed",
-                item.meaning,
-            )
-            for name, item in parameters_by_label(self.model).items()
-        ]
+            counts = self.model.blueprint.counts
+            fans["The forecast"] = lambda axes: draw_forecast(axes, counts, ahead, later)
+        how = dict.fromkeys(best, "fixed") | dict.fromkeys(self.settings.bounds, "estimated")
+        rows = [(n, best[n], how[n], p.meaning) for n, p in parameters_by_label(self.model).items()]
         estimates = pd.DataFrame(rows, columns=["parameter", "value", "how", "meaning"])
         legend = (
             "The simulations run from the start without seeing the counts, and a forecast from "
@@ -178,9 +167,9 @@ class Search(Result):
         )
         return [
             Section("Verdict", [verdict.callout(), verdict.passed]),
-            Section("Simulations against the counts", [legend, *_pictures(fans)]),
+            Section("Simulations against the counts", [legend, *map(Picture, fans.values(), fans)]),
             Section("The best end point", [Table(estimates)]),
-            Section("The filter at that point", _pictures(filtered.drawings())),
+            Section("The filter at that point", [*map(Picture, seen.values(), seen)]),
         ]
 
     def section(self, title: str) -> Section:
@@ -239,10 +228,6 @@ def _headline(verdict: Verdict) -> str:
     if not verdict.ok:
         return "Use with care: the model fits, but the counts do not fix its parameters."
     return "No problem found: searches agree on the maximum, and it stands up to the benchmark."
-
-
-def _pictures(drawings: Mapping[str, panels.Drawing]) -> list[Picture]:
-    return [Picture(drawing, description) for description, drawing in drawings.items()]
 
 
 def joined(found: dict[str, Search]) -> Search:

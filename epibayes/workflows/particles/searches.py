@@ -7,15 +7,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from epibayes.errors import (
-    OptionError,
-    SamplingError,
-    check_number,
-    check_seed,
-    check_whole,
-    renamed,
-    warn,
-)
+from epibayes import errors
+from epibayes.errors import OptionError, SamplingError, check_number, check_whole, warn
 from epibayes.files import StrPath
 from epibayes.models.components.autoregression import fit_autoregression
 from epibayes.models.components.process_values import parameters_by_label, process_of
@@ -23,7 +16,7 @@ from epibayes.samplers.if2 import SearchSettings, default_walk_sd, search_and_sc
 from epibayes.workflows.particles.filtering import MOST_PARTICLES
 from epibayes.workflows.particles.parameter_values import SCORES, Given, by_label, scattered_values
 from epibayes.workflows.particles.search_results import Search
-from epibayes.workflows.tasks.running import run_tasks
+from epibayes.workflows.tasks.running import TaskResults, run_tasks
 
 
 def if2(
@@ -87,10 +80,10 @@ def if2(
         raise OptionError("The table of starts has no rows.")
     if starts is None:
         starts = len(given) if isinstance(start, pd.DataFrame) else 8
-    out = renamed("out", out, "folder", folder)
+    out = errors.renamed("out", out, "folder", folder)
     if seed is None and out is not None:
-        raise OptionError("Give a seed with folder: without one, no search is ever the same again.")
-    seed = check_seed(seed)
+        raise OptionError("Give a seed with folder or out: without one, no search can resume.")
+    seed = errors.check_seed(seed)
 
     for name, value in by_label(model, given[0], "start").items():
         if isinstance(value, list | tuple) and name not in settings.bounds:
@@ -111,7 +104,7 @@ def if2(
             "seed": int(rng.integers(2**63)),
         }
     done = run_tasks(search_and_score, tasks, "Searching", executor, workers, out, progress)
-    return _collect(model, settings, seed, done.results, done.failures)
+    return _collect(model, settings, seed, done)
 
 
 def plan_steps(model: pm.Model, walk_sd: Any) -> dict[str, float]:
@@ -159,21 +152,15 @@ def _check_inside(values: Mapping[str, float], settings: SearchSettings) -> None
             )
 
 
-def _collect(
-    model: pm.Model,
-    settings: SearchSettings,
-    seed: int,
-    results: Mapping[int, Any],
-    errors: Mapping[int, str],
-) -> Search:
-    process = model.blueprint.process
+def _collect(model: pm.Model, settings: SearchSettings, seed: int, done: TaskResults) -> Search:
+    results, process = done.results, model.blueprint.process
     dead = {number: found["failure"] for number, found in results.items() if found["failure"]}
-    failures = dict(sorted({**errors, **dead}.items()))
+    failures = dict(sorted({**done.failures, **dead}.items()))
     if len(dead) == len(results):
         raise SamplingError(f"Every search failed. The first: {next(iter(failures.values()))}")
     if failures:
         number, why = next(iter(failures.items()))
-        total = len(results) + len(errors)
+        total = len(results) + len(done.failures)
         warn(f"{len(failures)} of {total} searches failed. Start {number}: {why}")
     kept = {number: found for number, found in results.items() if number not in dead}
     table = pd.DataFrame(
@@ -189,6 +176,5 @@ def _collect(
     }
     table = table.sort_values("log_likelihood", ascending=False, kind="stable")
     by_start = pd.concat(traces, names=["start", "iteration"])
-    return Search(
-        model, table, by_start, fit_autoregression(process.counts), failures, settings, seed
-    )
+    benchmark = fit_autoregression(process.counts)
+    return Search(model, table, by_start, benchmark, failures, settings, seed)

@@ -117,16 +117,13 @@ def fit_regions(
     if root is not None:
         result.save(root)
     said = said[:5]
-    if done.failures:
-        said.append(
-            f"No fit for {listed(list(done.failures))}. {next(iter(done.failures.values()))}"
-        )
+    if unfitted := list(done.failures):
+        said.append(f"No fit for {listed(unfitted)}. {done.failures[unfitted[0]]}")
     if untrusted := [name for name, verdict in verdicts.items() if verdict.level == "fail"]:
         said.append(f"Do not trust the fits of {listed(untrusted)}.")
     if unseen := [name for name, folder in result.folders.items() if _stamp(folder) is None]:
         said.append(f"The files of {listed(unseen)} are on workers that do not share {root}.")
-    for text in said:
-        warn(text)
+    warn(*said)
     return result
 
 
@@ -175,13 +172,8 @@ def _fit_region(
         write_outputs(result, folder, forecast=forecast, title=name)
         if not forecast:  # an earlier run's would pass for this one's
             Path(folder, "forecast.csv").unlink(missing_ok=True)
-    stamp = None if folder is None else _stamp(Path(folder))
-    return {
-        "row": row,
-        "curves": curves,
-        "stamp": stamp,
-        **doubts(result.diagnose().findings, said),
-    }
+    record = {"row": row, "curves": curves, "stamp": folder and _stamp(Path(folder))}
+    return record | doubts(result.diagnose().findings, said)
 
 
 def _growth(result: Fit, stream: Stream) -> np.ndarray:

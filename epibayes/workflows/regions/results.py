@@ -13,10 +13,8 @@ from epibayes.data.counts import label
 from epibayes.data.notes import counted
 from epibayes.errors import check_choice
 from epibayes.files import StrPath, write_table
-from epibayes.report import panels, region_figures
-from epibayes.report.page import Link, Section, Table, number_text, write_page
-from epibayes.report.result import Result
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Result, Section, Table, Verdict, panels, region_figures
+from epibayes.report.page import Link, number_text, write_page
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,15 +96,14 @@ class RegionFits(Result):
 
     def _troubles(self) -> list[str]:
         doubted = {name: v.problems[0] for name, v in self.verdicts.items() if not v.ok}
-        return [
-            *(f"{name} is not fitted. {why}" for name, why in self.failures.items()),
-            *(f"{name}: {found.text} {found.remedy}" for name, found in doubted.items()),
-        ]
+        return self._unfitted() + [f"{name}: {f.text} {f.remedy}" for name, f in doubted.items()]
+
+    def _unfitted(self) -> list[str]:
+        return [f"{name} is not fitted. {why}" for name, why in self.failures.items()]
 
     def diagnose(self) -> Verdict:
         """Gather the regions' problems. One that has no fit counts as a failure."""
-        texts = (f"{name} is not fitted. {why}" for name, why in self.failures.items())
-        unfitted = [Finding("fitted", "fail", "model", text) for text in texts]
+        unfitted = [Finding("fitted", "fail", "model", text) for text in self._unfitted()]
         return Verdict.gathered(self.verdicts, self._headline(), unfitted)
 
     def save(self, path: StrPath) -> Path:

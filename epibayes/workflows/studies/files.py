@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -105,9 +105,8 @@ class Study:
             where = f"[files.{name}]"
             table = _checked(where, self.table("files")[name], _ABOUT_A_FILE)
         sources = [table[key] for key in _SOURCES if key in table]
-        if (len(sources) != 1 and name not in self.given) or not all(
-            isinstance(s, str) for s in sources
-        ):
+        is_text = all(isinstance(source, str) for source in sources)
+        if not is_text or (len(sources) != 1 and name not in self.given):
             raise OptionError(f"{where} needs one of {', '.join(_SOURCES)}, as text.")
         return table
 
@@ -121,15 +120,9 @@ class Study:
         if "path" in about:
             return self.path.parent / Path(about["path"]).expanduser()
         wanted = str(about.get("sha256", "")).lower()
-        return (
-            next((p for p in self._candidates() if checksum(p) == wanted), None) if wanted else None
-        )
-
-    def _candidates(self) -> Iterator[Path]:
-        for folder in (*self.folders, cache_folder("downloads")):
-            yield from (
-                p for p in sorted(folder.glob("*")) if p.is_file() and p.stat().st_size < 1e8
-            )
+        folders = (*self.folders, cache_folder("downloads")) if wanted else ()
+        files = (p for folder in folders for p in sorted(folder.glob("*")) if p.is_file())
+        return next((p for p in files if p.stat().st_size < 1e8 and checksum(p) == wanted), None)
 
     def file(self, name: str = "data") -> Any:
         """Return what `at_hand` does, downloading it if need be."""
@@ -146,10 +139,9 @@ class Study:
         dropped = _LAYOUT if self.reading.keys() & {"column", "where", "cumulative"} else ()
         own = {k: v for k, v in about.items() if k in _READING and (k not in dropped or k == "by")}
         options = {**own, **self.reading, **changes}
+        read: Any = read_regions if options.get("by") else read_counts
         try:
-            counts: Any = (read_regions if options.get("by") else read_counts)(
-                self.file(), **options
-            )
+            counts = read(self.file(), **options)
         except EpibayesError as error:
             if "data" not in self.given or dropped or self._is_own_file(about):
                 raise
@@ -162,9 +154,8 @@ class Study:
         return counts
 
     def _is_own_file(self, about: Mapping[str, Any]) -> bool:
-        return "data" not in self.given or checksum(Path(self.given["data"])) == about.get(
-            "sha256", ""
-        )
+        given = self.given.get("data")
+        return given is None or checksum(Path(given)) == about.get("sha256", "")
 
 
 def load_study(
@@ -178,9 +169,8 @@ def load_study(
     path, built_in = Path(study).expanduser(), builtin_studies()
     if not path.is_file():
         if (name := str(study).replace("-", "_")) not in built_in:
-            raise OptionError(
-                f"There is no file {study}. {unknown('built-in study', name, built_in)}"
-            )
+            hint = unknown("built-in study", name, built_in)
+            raise OptionError(f"There is no file {study}. {hint}")
         path = built_in[name]
     try:
         content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -192,10 +182,9 @@ def load_study(
         content = _merged(content, variants[variant])
     loaded = Study(path, content, reading=dict(reading or {}))
     for item in [data] if isinstance(data, str | os.PathLike) else data or ():
-        name, _, rest = os.fspath(item).partition("=")
-        name, place = (
-            (name, rest) if rest and name in loaded.table("files") else ("data", os.fspath(item))
-        )
+        name, _, place = os.fspath(item).partition("=")
+        if not (place and name in loaded.table("files")):
+            name, place = "data", os.fspath(item)
         folder = Path(place).expanduser()
         if not folder.is_dir():
             loaded.given[name], folder = place, folder.parent

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from epibayes.errors import OptionError
-from epibayes.report.page import Section, Table
+from epibayes.report import Section, Table
 from epibayes.workflows.studies.files import Study
 
 

@@ -12,7 +12,7 @@ from epibayes.errors import EpibayesWarning, check_choice, check_whole
 from epibayes.fit_settings import SAMPLERS, SETTINGS, check_settings
 from epibayes.fitting import Fit, fit
 from epibayes.models.registry import Factory, check_options, factory_named, options_for
-from epibayes.report.verdict import Finding, Verdict
+from epibayes.report import Finding, Verdict
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,8 @@ class Recipe:
 
     def fit(self, counts: Any, seed: int | None) -> tuple[Fit, list[str]]:
         """Build and fit the model. Its warnings are returned, since a worker's would be lost."""
-        with warnings.catch_warnings(
-            record=True, action="always", category=EpibayesWarning
-        ) as caught:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EpibayesWarning)
             model = self.build(counts, **self.options)
             said = [str(item.message) for item in caught if item.category is EpibayesWarning]
             return fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings}), said

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from epibayes.cli.executor_options import executor_options
+from epibayes.cli.common import executor_options
 from epibayes.data.counts import as_counts
 from epibayes.errors import DataError, OptionError
 from epibayes.workflows.tasks.running import run_tasks

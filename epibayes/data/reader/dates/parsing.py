@@ -16,7 +16,7 @@ from epibayes.data.reader.dates.forms import TIME, Written, recognise, recognise
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.cells import Cells
 from epibayes.data.vocabulary import MISSING
-from epibayes.errors import DataError, warn
+from epibayes.errors import DataError
 
 # Days are floats, so that NaN can stand for a blank and this for text that is no date.
 UNREADABLE = np.inf
@@ -250,6 +250,5 @@ def parse_dates(
     if wrong.any():
         row = int(wrong.argmax())
         raise DataError(f"In {place(row)}, {quoted(cells.text_at(row))} is not a possible date.")
-    for doubt in notes.doubts.values():
-        warn(doubt)
+    notes.warn()
     return pd.Series(as_dates(days), index=series.index, name=series.name)

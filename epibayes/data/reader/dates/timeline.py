@@ -13,16 +13,9 @@ import pyarrow.compute as pc
 
 from epibayes.data import limits, vocabulary
 from epibayes.data.notes import Notes, quoted
+from epibayes.data.reader.dates import parsing
 from epibayes.data.reader.dates.forms import recognise
-from epibayes.data.reader.dates.parsing import (
-    FIRST_DAY,
-    LAST_DAY,
-    UNREADABLE,
-    date_cells,
-    day_number,
-    not_a_date,
-    read_days,
-)
+from epibayes.data.reader.dates.parsing import FIRST_DAY, LAST_DAY, UNREADABLE, day_number
 from epibayes.data.reader.dates.time_columns import TimeColumns, header_text, whole_number
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.cells import Cells
@@ -79,7 +72,7 @@ class Timeline:
         if (unreadable := days == UNREADABLE).any():
             row = int(rows[unreadable.argmax()])
             if self.axis.dated:
-                raise not_a_date(self.place(row), self.cells.text_at(row))
+                raise parsing.not_a_date(self.place(row), self.cells.text_at(row))
             raise DataError(f"{self._cite(row)} is not a whole day or week number.")
         whole = days.astype(np.int64)
         first = whole.min()
@@ -143,7 +136,7 @@ def read_timeline(table: Table, time: TimeColumns, options: Options, notes: Note
     if time.across:
         cells = Cells.of(pa.array([header_text(table.headers[name]) for name in time.names]))
     elif len(time.names) == 1:
-        cells = date_cells(table.column(header), notes)
+        cells = parsing.date_cells(table.column(header), notes)
     else:
         cells = _joined([table.cells(name) for name in time.names])
 
@@ -154,7 +147,7 @@ def read_timeline(table: Table, time: TimeColumns, options: Options, notes: Note
 
     dated = time.form == "dates"
     if dated:
-        days = read_days(cells, header, place, options, notes)
+        days = parsing.read_days(cells, header, place, options, notes)
     else:
         days = np.array([_numbered(text) for text in cells.texts])[cells.codes]
         if vocabulary.mentions(header, vocabulary.WEEK):

@@ -34,13 +34,10 @@ def find_count_column(
         if name in whole or np.mean([is_fraction(text) for text in table.sample(name)]) < 0.2
     ] or numeric
     if len(candidates) > 1:
+        other = ", or give line_list=True (--line-list) if each row is a case" * dates_repeat
         raise DataError(
             f"{table.source} has several columns that may hold the counts: "
-            f"{listed(candidates, most=40)}. Choose one with column= (--column)"
-            + (
-                ", or give line_list=True (--line-list) if each row is a case." * dates_repeat
-                or "."
-            )
+            f"{listed(candidates, most=40)}. Choose one with column= (--column){other}."
         )
     if candidates:
         if len(free) > 1:

@@ -135,12 +135,9 @@ def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes)
     few, codes = table.keep(rows), timeline.cells.codes[rows]
     is_words = _marks(timeline.cells.texts, lambda text: not resembles_date(text))[codes]
     is_sum = _marks(timeline.cells.texts, is_total)[codes]
-    filled = {
-        name: _marks(few.cells(name).texts, _is_value if columns else _is_filled)[
-            few.cells(name).codes
-        ]
-        for name in columns or few.columns
-    }
+    test = _is_value if columns else _is_filled
+    cells = {name: few.cells(name) for name in columns or few.columns}
+    filled = {name: _marks(each.texts, test)[each.codes] for name, each in cells.items()}
     if columns:
         is_empty = ~np.any(list(filled.values()), axis=0)
     else:  # in a line list a remark fills one cell, and a case without a date fills more

@@ -8,6 +8,9 @@ from epibayes.data.notes import Notes, counted, listed, quoted
 from epibayes.data.reader.dates.timeline import Axis
 from epibayes.data.reader.table.cells import Cells
 
+# The cells that tell the parts apart, by column
+Labels = dict[str, Cells]
+
 _NO_ROW_NO_CASES = " If no row means no cases, give line_list=True (--line-list) with column=."
 
 
@@ -28,7 +31,7 @@ class Parts(NamedTuple):
     days: np.ndarray
     values: np.ndarray
     present: np.ndarray | None
-    labels: dict[str, Cells]
+    labels: Labels
 
 
 def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported:
@@ -64,11 +67,7 @@ def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported
 
 
 def _sums_with_absent_rows(
-    values: np.ndarray,
-    present: np.ndarray,
-    labels: dict[str, Cells],
-    cumulative: bool,
-    notes: Notes,
+    values: np.ndarray, present: np.ndarray, labels: Labels, cumulative: bool, notes: Notes
 ) -> np.ndarray:
     """Sum parts that start late, stop early or skip dates."""
     begun = np.logical_or.accumulate(present, axis=0)
@@ -100,11 +99,7 @@ def _sums_with_absent_rows(
 
 
 def _doubt_late_openings(
-    values: np.ndarray,
-    present: np.ndarray,
-    sums: np.ndarray,
-    labels: dict[str, Cells],
-    notes: Notes,
+    values: np.ndarray, present: np.ndarray, sums: np.ndarray, labels: Labels, notes: Notes
 ) -> None:
     """Warn about a part that joins with a running total far above the usual increment."""
     joins = present.argmax(axis=0)
@@ -121,7 +116,7 @@ def _doubt_late_openings(
         )
 
 
-def _named(labels: dict[str, Cells], chosen: np.ndarray) -> str:
+def _named(labels: Labels, chosen: np.ndarray) -> str:
     def name(part: int) -> str:
         return quoted(", ".join(cells.text_at(part) for cells in labels.values()))
 

@@ -13,7 +13,7 @@ from epibayes.data.reader.table.delimited import read_delimited
 from epibayes.data.reader.table.frames import read_frame, read_parquet
 from epibayes.data.reader.table.text_table import Table
 from epibayes.data.reader.table.workbooks import read_workbook
-from epibayes.errors import OptionError, warn
+from epibayes.errors import OptionError
 
 
 def example_or(source: Any) -> Any:
@@ -66,6 +66,5 @@ def read_table(
     )
     frame.index = pd.Index(table.rows + table.first_row, name="row")
     frame.attrs.update(source=table.source, notes=notes.sentences)
-    for doubt in notes.doubts.values():
-        warn(doubt)
+    notes.warn()
     return frame

@@ -88,12 +88,8 @@ def is_prose(row: Row) -> bool:
     kinds = [kind_of(cell) for cell in cells[:_COLUMNS_LOOKED_AT]]
     if _REMARK.match(cells[0]):
         return kinds.count("number") < 3
-    return (
-        kinds[0] == "text"
-        and " " in cells[0]
-        and "date" not in kinds
-        and (kinds.count("number") < 2)
-    )
+    is_words = kinds[0] == "text" and " " in cells[0]
+    return is_words and "date" not in kinds and kinds.count("number") < 2
 
 
 def is_footnote(row: Row, kinds: Sequence[Kind]) -> bool:

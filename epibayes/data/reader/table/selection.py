@@ -25,9 +25,7 @@ def matching_rows(table: Table, filters: dict[str, list[Any]]) -> np.ndarray:
         wanted = np.zeros(len(known), dtype=bool)
         for value in values:
             matches = known == _comparable("" if value is None else label(value))
-            if isinstance(
-                value, numbers.Integral
-            ):  # the number 1 finds "01"; the text "1" does not
+            if isinstance(value, numbers.Integral):  # 1 finds "01", and the text "1" does not
                 matches |= np.array([text.lstrip("0") == str(value) for text in known])
             if not matches.any():
                 shown = sorted(terminal_text(text)[:60] for text in cells.texts[:20_000])

@@ -25,8 +25,7 @@ def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
     settings, wanted = study.fit_options(), study.table("report", ("forecast", "compare"))
     intervals = check_whole("forecast", wanted.get("forecast", 0), 0, MAX_INTERVALS_AHEAD)
     build, counts = factory_named(study.model_name), study.counts()
-    model, sections = build(counts, **study.model_options), []
-    later = None
+    model, sections, later = build(counts, **study.model_options), [], None
     if intervals and not isinstance(counts, dict):
         with contextlib.suppress(DataError), quietly():  # they are only drawn
             later = study.counts(end=None)
@@ -46,7 +45,6 @@ def run(study: Study, out: Path, *, progress: bool, **_: Any) -> Fit:
         ends = " to ".join(map(number_text, np.quantile(totals, [0.025, 0.975])))
         ours["forecast total"] = f"{number_text(totals.mean())} ({ends})"
     sections.insert(0, published_section(study, ours))
-    write_outputs(
-        result, out, forecast=intervals, later=later, title=study.title, sections=sections
-    )
+    page = {"later": later, "title": study.title, "sections": sections}
+    write_outputs(result, out, forecast=intervals, **page)
     return result

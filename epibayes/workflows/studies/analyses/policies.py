@@ -1,6 +1,5 @@
 """A study of policies: deconvolution in each region, then R before and after each policy."""
 
-import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +16,9 @@ from epibayes.fitting.presentation import drawings
 from epibayes.models.components.policy_changes import BEFORE_AND_AFTER, effects_as_text
 from epibayes.models.components.rt_summaries import interval_text
 from epibayes.models.registry import check_trait, factory_named
-from epibayes.report import panels
+from epibayes.report import Picture, Section, Table, panels
 from epibayes.report.effect_figures import effects_figure
-from epibayes.report.page import Link, Picture, Section, Table, write_page
+from epibayes.report.page import Link, write_page
 from epibayes.workflows.policy_effects import PolicyEffects, policy_effects
 from epibayes.workflows.regions.fits import fit_regions
 from epibayes.workflows.regions.results import RegionFits
@@ -46,9 +45,8 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     if "by" not in study.about_file():
         raise OptionError("[data] needs by, the column that names the regions.")
     options, since = study.model_options, chosen.get("mean_r_from")
-    given = (
-        study.file("policies") if "policies" in study.table("files") else options.get("policies")
-    )
+    from_file = "policies" in study.table("files")
+    given = study.file("policies") if from_file else options.get("policies")
     policies = {name and folded(name): own for name, own in read_policies(given).items()}
     if not any(policies.values()):
         raise OptionError(
@@ -62,9 +60,8 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     options["policies"] = {n: policies.get(folded(n), policies.get(None, {})) for n in names}
 
     running.update(seed=settings.pop("seed", None), out=out / "regions", fit_options=settings)
-    fitted = fit_regions(
-        study.model_name, {n: counts[n] for n in names}, options=options, **running
-    )
+    largest = {name: counts[name] for name in names}
+    fitted = fit_regions(study.model_name, largest, options=options, **running)
     rows, mean_r, tables, pictures = {}, {}, [], []
     for name, folder in fitted.folders.items():  # one at a time, as each is tens of megabytes
         fit = load(folder / "posterior.nc")
@@ -130,11 +127,9 @@ def _picture(fit: Fit, name: str) -> Picture:
     stream, ahead = blueprint.streams[0], fit.forecast(blueprint.simulator.horizon)
     stream = stream._replace(counts=replace(stream.counts, name=name))
     predicted = fit.groups["predictions"][stream.name]
-    counts = functools.partial(
-        drawings.draw_stream, stream=stream, predicted=predicted, ahead=ahead
-    )
-    curves = [item.content for item in drawings.curve_pictures(blueprint, fit.posterior, None)]
-    figure = panels.grid([counts, *curves[::-1]], columns=3, shown=False)  # type: ignore[list-item]
+    counts = Picture.of(name, drawings.draw_stream, stream, predicted, (), ahead)
+    pictures = [counts, *drawings.curve_pictures(blueprint, fit.posterior, None)[::-1]]
+    figure = panels.grid([picture.content for picture in pictures], columns=3, shown=False)
     return Picture(figure, f"{name}: counts, infections and R over time")
 
 

@@ -11,7 +11,8 @@ from epibayes.files import write_table
 from epibayes.fitting.presentation.text import quantile_table
 from epibayes.models.components.process_values import process_of
 from epibayes.models.registry import factory_named
-from epibayes.report.page import Section, number_text
+from epibayes.report import Section
+from epibayes.report.page import number_text
 from epibayes.workflows.particles.parameter_values import exact_values, scattered_values
 from epibayes.workflows.particles.search_results import Search, joined
 from epibayes.workflows.particles.searches import if2, plan_search

@@ -1,15 +1,21 @@
-"""Drawings of a backtest: forecasts over the truth, calibration and scores."""
+"""Drawings of successive forecasts, from a backtest or a rolling run, and of their scores."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import matplotlib
+import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib import ticker
 
+from epibayes.data.counts import Counts
 from epibayes.report import panels
 from epibayes.report.page import Picture
 from epibayes.report.panels import COLOURS, MEDIAN
 from epibayes.text import plot_text
+
+_MOST_PROJECTIONS = 7
 
 
 def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> Picture:
@@ -29,9 +35,8 @@ def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> P
         panels.points(axes, counts.index, counts.to_numpy())
         heights = pd.Series([counts.max(), min(rows[MEDIAN].max(), 4 * counts.max()), 1])
         panels.cap_height(axes, 2 * heights.max())
-        panels.name_axes(axes, location, "count")
-        panels.date_axis(axes, counts.index if len(counts) else pd.Index([first, last]))
-        axes.legend()
+        dates = counts.index if len(counts) else pd.Index([first, last])
+        panels.name_dated(axes, dates, location, "count")
 
     return Picture(draw, f"Forecasts of {location} over the counts that came true")
 
@@ -90,8 +95,41 @@ def scores(by_horizon: pd.DataFrame, by_date: pd.DataFrame) -> list[Picture]:
         for own, style in _by_model(by_date.reset_index()):
             axes.plot(own["reference_date"], own["wis"], **style)
         axes.set_ylim(bottom=0)
-        panels.name_axes(axes, "WIS by reference date", "count")
-        panels.date_axis(axes, by_date.index.unique("reference_date").sort_values())
-        axes.legend()
+        origins = by_date.index.unique("reference_date").sort_values()
+        panels.name_dated(axes, origins, "WIS by reference date", "count")
 
     return [Picture(horizons, "Relative WIS by horizon"), Picture(dates, "WIS by reference date")]
+
+
+def _projections(axes: Any, counts: Counts, ahead: Mapping[int, xr.Dataset], name: str) -> None:
+    days = list(ahead)[:: -(-len(ahead) // _MOST_PROJECTIONS)]
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(days)))
+    for day, colour in zip(days, colours, strict=True):
+        dates, draws = ahead[day].indexes["date"], ahead[day][name].values
+        panels.bands(axes, dates, draws, colour, label=f"day {day}", inner=False)
+    shown = counts.dates <= dates[-1]
+    title, unit, columns = "Infectious people: projections", "people", 1
+    if name == "counts":
+        panels.points(axes, counts.dates[shown], counts.values[shown])
+        panels.from_zero(axes, log=True)
+        title, unit, columns = f"{counts.name}: projections and what happened", "count per day", 2
+    panels.name_dated(axes, counts.dates[shown], title, unit, ncols=columns)
+
+
+def _intervals(axes: Any, name: str, table: pd.DataFrame) -> None:
+    rows = table.xs(name, level="variable")
+    axes.vlines(rows.index, rows["q2.5"], rows["q97.5"], linewidth=2)
+    axes.plot(rows.index, rows["q50"], "o")
+    axes.set(xlabel="day of the update", xticks=rows.index[:: 1 + len(rows) // 10])
+    panels.name_axes(axes, name)
+
+
+def rolling_pictures(
+    counts: Counts, ahead: Mapping[int, xr.Dataset], table: pd.DataFrame
+) -> list[Picture]:
+    """Return the projections of the counts and of I, then each variable's interval by day."""
+    variables = dict.fromkeys(["peak_day", "peak_infected", *table.index.unique("variable")])
+    about = "Projections of {}".format
+    paths = [Picture.of(about(name), _projections, counts, ahead, name) for name in ("counts", "I")]
+    about = "The 95% interval of {} at each update".format
+    return paths + [Picture.of(about(name), _intervals, name, table) for name in variables]
