@@ -9,8 +9,8 @@ import pandas as pd
 from epibayes.data.counts import REGION
 from epibayes.errors import OptionError, check_choice
 from epibayes.fitting import Fit
-from epibayes.models.components.policy_changes import changes_by_region, effects_as_text
-from epibayes.report import Finding, Result, Table, Verdict
+from epibayes.models.components import policy_changes as changes
+from epibayes.report import Finding, Result, Section, Table, Verdict
 from epibayes.report.effect_figures import effects_figure
 
 
@@ -48,11 +48,14 @@ class PolicyEffects(Result):
         check_choice("grouping", by, (REGION, "policy"))
         return effects_figure(self.table, by, shown=True)
 
+    def _sections(self) -> list[Section]:
+        return [*super()._sections(), Section("How to read it", [changes.BEFORE_AND_AFTER])]
+
     def _lines(self) -> list[object]:
-        return [effects_as_text(self.table).to_string(index=False, max_colwidth=45)]
+        return [changes.effects_as_text(self.table).to_string(index=False, max_colwidth=45)]
 
     def _cell(self) -> list[Any]:
-        return [Table(effects_as_text(self.table))]
+        return [Table(changes.effects_as_text(self.table))]
 
 
 def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> PolicyEffects:
@@ -75,7 +78,7 @@ def policy_effects(fits: Fit | Mapping[str, Fit], policies: Any = None) -> Polic
     tables = []
     for key, fit in named.items():
         blueprint, posterior = getattr(fit, "blueprint", None), getattr(fit, "posterior", None)
-        tables += changes_by_region(blueprint, posterior, policies, key)
+        tables += changes.changes_by_region(blueprint, posterior, policies, key)
     if not tables:
         raise OptionError("No policy begins within the fitted dates. Give some with policies=.")
     verdicts = {str(key or "The fit"): fit.diagnose() for key, fit in named.items()}
