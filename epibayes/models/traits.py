@@ -1,11 +1,14 @@
 """What workflows may ask of a factory, so that none need know it by name or read its options."""
 
 import datetime
+import numbers
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epibayes.errors import check_choice, warn
@@ -30,7 +33,7 @@ class Traits:
     dated : tuple of str
         Options that give the dates, or day numbers, of events. A backtest drops the later ones.
     foreseen : tuple of str
-        Options whose dates are known in advance. Any other option loses its later dates too.
+        Options whose dates are known in advance. Later dates in any other get a warning.
     loo : bool
         False where each count enters the mean of later ones, so that none can be left out.
     next_window : callable, optional
@@ -63,10 +66,12 @@ class Traits:
 
     def known_at(self, origin: Any, options: Mapping[str, Any]) -> dict[str, Any]:
         """Drop from the options whatever a forecaster could not have known at `origin`."""
-        return {
-            name: value if name in self.foreseen else _cut(name, value, origin, name in self.dated)
-            for name, value in options.items()
-        }
+        known = dict(options)
+        for name in filter(lambda name: name not in self.foreseen, options):
+            known[name] = _cut(name, options[name], origin, name in self.dated)
+            if _may_look_ahead(known[name], origin, name in self.dated):
+                warn(f"{name} may hold dates after an origin. A backtest that knows them flatters.")
+        return known
 
 
 def _cut(name: str, value: Any, origin: Any, events: bool) -> Any:
@@ -77,25 +82,35 @@ def _cut(name: str, value: Any, origin: Any, events: bool) -> Any:
             return value[~(pd.to_datetime(value["date"], errors="coerce") > origin)]
     if isinstance(value, Mapping):
         known = {key: _cut(name, entry, origin, events) for key, entry in value.items()}
-        for key, entry in list(known.items()):
-            dates = entry if events and isinstance(entry, list) else [entry]
+        for key, entry in list(known.items()) if events else ():
+            dates = entry if isinstance(entry, list) else [entry]
             if not dates or (entry is None and value[key] is not None):
                 del known[key]
             elif name == "policies" and len(dates) == 1:  # it has begun, and not yet ended
                 known[key] = dates[0]
         return known
-    if isinstance(value, list | tuple | pd.Index):
-        kept = [date for date in value if not _is_later(name, date, origin, events)]
-        return kept if events or len(kept) < len(value) else value
-    return None if _is_later(name, value, origin, events) else value
+    if events and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
+        kept = [not _time_of(date, origin) > origin for date in value]
+        return value[kept] if isinstance(value, pd.Series) else list(compress(value, kept))
+    return None if events and _time_of(value, origin) > origin else value
 
 
-def _is_later(name: str, value: Any, origin: Any, events: bool) -> bool:
+def _time_of(value: Any, origin: Any) -> Any:
+    """Return a date or a day number to compare with `origin`; NaT or NaN if it is not one."""
     if not isinstance(origin, pd.Timestamp):
-        return events and isinstance(value, int | float) and value > origin
-    is_text = isinstance(value, str) and (events or bool(_ISO_DATE.fullmatch(value)))
-    is_date = is_text or isinstance(value, datetime.date)
-    later = is_date and pd.to_datetime(value, errors="coerce") > origin
-    if later and not events:
-        warn(f"{name} loses its dates after each origin, unless its factory lists it in foreseen.")
-    return later
+        return value if isinstance(value, numbers.Real) else np.nan
+    is_date = isinstance(value, str | datetime.date | np.datetime64)
+    return pd.to_datetime(value, errors="coerce") if is_date else pd.NaT
+
+
+def _may_look_ahead(value: Any, origin: Any, events: bool) -> bool:
+    """Find what `_cut` leaves: events that it cannot date, as in a file, and other later dates."""
+    if isinstance(value, pd.DataFrame) and "date" in value:
+        value, events = list(value.to_numpy().flat), False
+    if isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 0) == 1:
+        parts = value.values() if isinstance(value, Mapping) else value
+        return any(_may_look_ahead(part, origin, events) for part in parts)
+    if events:
+        return value is not None and pd.isna(_time_of(value, origin))
+    is_date = not isinstance(value, numbers.Real) and _ISO_DATE.match(str(value))
+    return bool(is_date and _time_of(value, origin) > origin)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from epibayes.errors import OptionError, SamplingError
 from epibayes.progress import Advance
@@ -59,12 +60,7 @@ class Chain:
     """
 
     def __init__(
-        self,
-        density: Any,
-        plan: Plan,
-        position: np.ndarray,
-        rng: np.random.Generator,
-        covariance: np.ndarray | None = None,
+        self, density: Any, plan: Plan, position: np.ndarray, rng: Generator, covariance: Any = None
     ) -> None:
         self.density, self.plan, self.rng = density, plan, rng
         self._scalars = np.zeros(3)

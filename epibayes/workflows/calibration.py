@@ -185,7 +185,8 @@ def calibrate(
     Calibration
     """
     build = factory_named(renamed("model", model, "factory", factory))
-    settings = renamed("fit_options", fit_options, "settings", settings)
+    settings = dict(renamed("fit_options", fit_options, "settings", settings) or {})
+    sampler = settings.pop("sampler", sampler)
     options, out = {**(options or {}), **more_options}, renamed("out", out, "folder", folder)
     template = build(counts, **options)
     check_can_replicate(template)
@@ -193,7 +194,7 @@ def calibrate(
     if (prior := prior_draws(template, np.random.default_rng(0), 2)) is None:
         raise OptionError("Calibration draws from the prior, and this model's is not proper.")
     small = len(entries(prior, list(prior))) <= MOST_PARAMETERS_TO_SEARCH
-    chosen = check_settings({"chains": 2, "draws": 500, "searches": 16 * small, **(settings or {})})
+    chosen = check_settings({"chains": 2, "draws": 500, "searches": 16 * small, **settings})
     if chosen["chains"] * chosen["draws"] < RANKED_DRAWS:
         raise OptionError(f"Each fit must keep at least {RANKED_DRAWS} draws.")
     root = int(np.random.default_rng(seed).integers(2**62))

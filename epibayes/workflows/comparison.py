@@ -189,6 +189,7 @@ def compare_samplers(
     Comparison
     """
     settings = {"cores": workers, "progress": progress, **(fit_options or {}), **settings}
+    seed = settings.pop("seed", seed)
     blueprint, folder = blueprint_of(model), None if out is None else check_folder(out)
     if blueprint is not None and blueprint.process is not None:
         raise OptionError("A stochastic model has one sampler. Compare them on its ODE skeleton.")

@@ -37,15 +37,13 @@ class Rolling(Result):
     counts: Counts
     notes: list[str]
 
-    def _first_day(self, day: int) -> int:
-        return day - self.fits[day].posterior.sizes["date"]
-
     @functools.cached_property
     def table(self) -> pd.DataFrame:
         """Each update's summary, by day and variable. ``peak_day`` counts from the first date."""
         tables = {day: each.summary().copy() for day, each in self.fits.items()}
         for day, table in tables.items():
-            table.loc["peak_day", ["mean", "q2.5", "q50", "q97.5"]] += self._first_day(day)
+            first_day = day - self.fits[day].posterior.sizes["date"]
+            table.loc["peak_day", ["mean", "q2.5", "q50", "q97.5"]] += first_day
         return pd.concat(tables, names=["day"])
 
     def intervals(self) -> pd.DataFrame:

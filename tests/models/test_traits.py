@@ -16,6 +16,7 @@ from epibayes.authoring import (
     observation,
     start_model,
 )
+from epibayes.models.traits import Traits
 
 COUNTS = pd.Series([10.0] * 20 + [100.0] * 10, pd.date_range("2021-01-01", periods=30), name="n")
 ORIGIN, JUMP = "2021-01-20", "2021-01-21"
@@ -63,16 +64,38 @@ def median_after_the_origin(build):
     return result.forecasts["q0.5"].iloc[0]
 
 
-@pytest.mark.filterwarnings("ignore::epibayes.EpibayesWarning")
-@pytest.mark.parametrize(("build", "median"), [(dated_jump, 10), (foreseen_jump, 100)])
-def test_a_backtest_keeps_a_later_date_only_if_it_is_foreseen(build, median):
+@pytest.mark.parametrize(
+    ("build", "median", "warned"),
+    [(dated_jump, 10, False), (foreseen_jump, 100, False), (undeclared_jump, 100, True)],
+)
+def test_a_backtest_drops_a_later_date_or_says_that_it_has_not(build, median, warned, recwarn):
     assert median_after_the_origin(build) == pytest.approx(median, rel=0.15)
+    assert any("jump may hold dates" in str(item.message) for item in recwarn) == warned
 
 
-def test_an_undeclared_date_does_not_leak_the_future():
-    with pytest.warns(eb.EpibayesWarning) as caught:
-        assert median_after_the_origin(undeclared_jump) == pytest.approx(10, rel=0.15)
-    assert any("jump loses its dates" in str(item.message) for item in caught)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "form", [list, tuple, pd.Series, pd.to_datetime, lambda dates: np.array(dates, "datetime64[D]")]
+)
+def test_events_are_cut_in_any_container(form):
+    options = {"change_points": form([ORIGIN, JUMP]), "population": 3000, "noise": "poisson"}
+    known = Traits().known_at(pd.Timestamp(ORIGIN), options)
+    assert [*map(pd.Timestamp, known["change_points"])] == [pd.Timestamp(ORIGIN)]
+    assert Traits().known_at(5, {"change_points": np.array([5, 6])}) == {"change_points": [5]}
+
+
+@pytest.mark.parametrize(
+    "policies",
+    [
+        "policies.csv",
+        {"schools": 20},
+        pd.DataFrame({"policy": ["schools"], "start": [JUMP]}),
+        pd.DataFrame({"policy": ["schools"], "date": [ORIGIN], "lifted": [JUMP]}),
+    ],
+)
+def test_events_that_cannot_be_cut_get_a_warning(policies):
+    with pytest.warns(eb.EpibayesWarning, match="policies may hold dates after an origin"):
+        Traits().known_at(pd.Timestamp(ORIGIN), {"policies": policies})
 
 
 def test_loo_asks_the_factory():

@@ -80,6 +80,11 @@ def test_workflows_name_their_arguments_alike(workflow, does_not_apply):
     assert USUAL - set(inspect.signature(workflow).parameters) == does_not_apply
 
 
+def test_fit_options_may_hold_the_seed(school):
+    comparison = eb.compare_samplers(school, fit_options={**SHORT, "seed": 7})
+    assert {fit.seed for fit in comparison.fits.values()} == {7}
+
+
 def test_old_names_mean_the_same(tmp_path, stochastic_school):
     same = {"last_day": 15, "seed": 1}
     old = eb.rolling(ADMISSIONS, population=8e6, settings=SHORT, folder=tmp_path, **same)

@@ -31,11 +31,9 @@ def prior_pictures(fit: Any) -> list[Picture]:
 
 def arviz_kinds(fit: Any) -> list[str]:
     """Name those of ArviZ's plots that this fit can have."""
-    absent = {
-        "energy": "energy" not in fit.groups["sample_stats"],
-        "pair": len(text.main_entries(fit)) < 2,
-    }
-    return [kind for kind in ARVIZ_PLOTS if not absent.get(kind)]
+    energy = "energy" in fit.groups["sample_stats"]
+    possible = {"energy": energy, "pair": len(text.main_entries(fit)) > 1}
+    return [kind for kind in ARVIZ_PLOTS if possible.get(kind, True)]
 
 
 def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None, beside: Any) -> Any:

@@ -1,6 +1,5 @@
 """The page of `Fit.report`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +47,7 @@ def _model_sections(fit: Any, forecast: int | None, later: pd.Series | None) -> 
 
 
 def write_report(
-    fit: Any,
-    path: StrPath,
-    forecast: int | None,
-    later: pd.Series | None,
-    title: str | None,
-    more: Sequence[Section],
+    fit: Any, path: StrPath, forecast: int | None, later: Any, title: str | None, more: Any
 ) -> Path:
     """Write the report; see `Fit.report`."""
     verdict, blueprint, table = fit.diagnose(), fit.blueprint, parameter_table(fit)

@@ -24,9 +24,8 @@ _SATURDAY = 5
 def hub_text(forecasts: pd.DataFrame, target: str = TARGET) -> str:
     """Return the text that `write_hub_file` writes."""
     if missing := [name for name in (*TASK, "horizon", *QUANTILES) if name not in forecasts]:
-        raise DataError(
-            f"The forecasts lack the columns {listed(missing)}: see forecast_quantiles."
-        )
+        lacking = listed(missing)
+        raise DataError(f"The forecasts lack the columns {lacking}: see forecast_quantiles.")
     if forecasts.duplicated(TASK).any():
         raise DataError("A hub file holds one forecast of each date and place: choose one model.")
     values = np.round(forecasts[QUANTILES].to_numpy(float))

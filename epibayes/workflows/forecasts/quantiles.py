@@ -40,12 +40,14 @@ def describe_draws(forecast: Forecast, horizons: int) -> dict[str, np.ndarray]:
     return described
 
 
-def forecast_task(
-    forecaster: Forecaster, regions: Regions, horizons: int, seed: Any
-) -> dict[str, Any]:
+def forecast_task(forecaster: Forecaster, regions: Regions, horizons: int, seed: Any) -> Any:
     """Make one forecast, in a form that can be kept on disk."""
     made = forecaster.forecast(regions, horizons, seed)
-    return {"quantiles": describe_draws(made, horizons), **doubts(made.findings, made.warnings)}
+    if not made.draws or made.draws.keys() - regions.keys():
+        raise OptionError(f"A forecast must be of {listed(list(regions))}, under those names.")
+    missing = [name for name in regions if name not in made.draws]
+    said = [*made.warnings, *(f"{quoted(name)} has no forecast." for name in missing)]
+    return {"quantiles": describe_draws(made, horizons), **doubts(made.findings, said)}
 
 
 def tasks_at(

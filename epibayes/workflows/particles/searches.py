@@ -73,7 +73,8 @@ def if2(
     Search
     """
     process = process_of(model, "if2")
-    settings = plan_search(model, particles, iterations, cooling, walk_sd)
+    effort = {"particles": particles, "iterations": iterations}
+    settings = plan_search(model, **effort, cooling=cooling, walk_sd=walk_sd)
     check_whole("replicates", replicates)
     given = [row for _, row in start.iterrows()] if isinstance(start, pd.DataFrame) else [start]
     if not given:
@@ -123,23 +124,18 @@ def plan_steps(model: pm.Model, walk_sd: Any) -> dict[str, float]:
     return {name: step for name, step in steps.items() if step > 0}
 
 
-def plan_search(
-    model: pm.Model,
-    particles: Any = 1000,
-    iterations: Any = 50,
-    cooling: Any = 0.5,
-    walk_sd: Any = None,
-) -> SearchSettings:
-    """Check the settings of a search."""
-    steps, free = plan_steps(model, walk_sd), parameters_by_label(model)
+def plan_search(model: pm.Model, **given: Any) -> SearchSettings:
+    """Check the settings of a search. Those left out have the defaults of `if2`."""
+    given = {**(if2.__kwdefaults__ or {}), **given}
+    steps, free = plan_steps(model, given["walk_sd"]), parameters_by_label(model)
     if not steps:
         raise OptionError("Every parameter is fixed, so there is nothing to search for.")
     return SearchSettings(
         bounds={name: (free[name].lower, free[name].upper) for name in steps},
         walk_sd=steps,
-        particles=check_whole("particles", particles, 2, MOST_PARTICLES),
-        iterations=check_whole("iterations", iterations),
-        cooling=check_number("cooling", cooling, 1e-12, 1),
+        particles=check_whole("particles", given["particles"], 2, MOST_PARTICLES),
+        iterations=check_whole("iterations", given["iterations"]),
+        cooling=check_number("cooling", given["cooling"], 1e-12, 1),
     )
 
 

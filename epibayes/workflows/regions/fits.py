@@ -97,8 +97,7 @@ def fit_regions(
     if store is not None:
         _forget_overwritten(store, tasks)
     done = run_tasks(_fit_region, tasks, "Fitting regions", executor, workers, store, progress)
-    skipped = regions.skipped if isinstance(regions, dict) and hasattr(regions, "skipped") else {}
-    failures = {**skipped, **done.failures}
+    skipped = getattr(regions, "skipped", {}) if isinstance(regions, dict) else {}
     if not done.results:
         name, why = next(iter(done.failures.items()))
         raise DataError(f"No region could be fitted. {name!r}: {why}")
@@ -108,7 +107,7 @@ def fit_regions(
         curves={name: record["curves"] for name, record in done.results.items()},
         table=pd.DataFrame.from_dict(rows, orient="index").rename_axis("region"),
         verdicts=verdicts,
-        failures=failures,
+        failures={**skipped, **done.failures},
         resumed=done.resumed,
         folders={name: folder for name, folder in folders.items() if name in rows},
         index=None if root is None else root / "index.html",
@@ -178,7 +177,8 @@ def _fit_region(
 
 def _growth(result: Fit, stream: Stream) -> np.ndarray:
     """Return the percent change of the expected counts from the week before last to the last."""
-    if result.blueprint and (growth := result.blueprint.with_role("growth")):
+    growth = result.blueprint and result.blueprint.with_role("growth")
+    if growth and result.posterior[growth].ndim == 3:
         return result.posterior[growth].values[..., -1]
     source = result.posterior.get(stream.expected, result.groups["predictions"][stream.name])
     expected = np.diff(source.values, axis=-1) if stream.cumulative else source.values

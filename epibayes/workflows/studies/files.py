@@ -159,11 +159,7 @@ class Study:
 
 
 def load_study(
-    study: StrPath,
-    data: Any = None,
-    *,
-    variant: str | None = None,
-    reading: Mapping[str, Any] | None = None,
+    study: StrPath, data: Any = None, *, variant: str | None = None, reading: Any = None
 ) -> Study:
     """Read a study file or a built-in study; see `epibayes.run_study` for the arguments."""
     path, built_in = Path(study).expanduser(), builtin_studies()

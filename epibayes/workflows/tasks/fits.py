@@ -4,14 +4,17 @@ import warnings
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epibayes.data.counts import as_counts
+from epibayes.data.regions import usable_regions
 from epibayes.errors import EpibayesWarning, check_choice, check_whole
 from epibayes.fit_settings import SAMPLERS, SETTINGS, check_settings
 from epibayes.fitting import Fit, fit
-from epibayes.models.registry import Factory, check_options, factory_named, options_for
+from epibayes.models.registry import Factory, check_options, factory_named, options_for, traits_of
 from epibayes.report import Finding, Verdict
 
 
@@ -42,6 +45,9 @@ class Recipe:
         """Build and fit the model. Its warnings are returned, since a worker's would be lost."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EpibayesWarning)
+            if isinstance(counts, Mapping) and traits_of(self.build).asked_to_pool(self.options):
+                usable = usable_regions(counts, partial(as_counts, allow_negative=True))
+                counts = {name: counts[name] for name in usable}
             model = self.build(counts, **self.options)
             said = [str(item.message) for item in caught if item.category is EpibayesWarning]
             return fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings}), said

@@ -55,6 +55,30 @@ def test_what_a_forecaster_cannot_take_or_give_is_named(daily):
         eb.backtest(daily, Last(), options={"population": 5})
 
 
+def test_a_region_cannot_vanish_or_appear_unseen(daily):
+    @dataclass(frozen=True)
+    class Only(Forecaster):
+        region: str
+        together = True
+
+        def forecast(self, regions, horizons, seed):
+            return Forecast({self.region: np.ones((10, horizons))})
+
+    with pytest.warns(eb.EpibayesWarning, match="Down <b>' has no forecast"):
+        eb.forecast_quantiles(daily, Only("Up"))
+    with pytest.raises(eb.DataError, match="A forecast must be of 'Up'"):
+        eb.forecast_quantiles(daily, Only("up"))
+
+
+def test_a_region_without_cases_does_not_stop_a_pooled_forecast(daily):
+    with pytest.warns(eb.EpibayesWarning) as caught:
+        table = eb.forecast_quantiles(
+            daily.assign(Empty=0.0), "renewal", options=POOLED, fit_options=QUICK, seed=1
+        )
+    assert set(table["location"]) == set(daily)
+    assert any("'Empty' is left out. All counts are zero" in str(w.message) for w in caught)
+
+
 def expected_counts(dates):
     """Return the means behind `daily`."""
     days = (pd.DatetimeIndex(dates) - pd.Timestamp("2020-03-01")).days.to_numpy()
