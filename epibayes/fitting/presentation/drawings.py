@@ -185,7 +185,8 @@ def arviz_plot(
     kind: str, groups: Mapping[str, xr.Dataset], entries: Mapping[str, np.ndarray]
 ) -> Figure:
     """Return ArviZ's "trace", "rank", "pair" or "energy" plot of entries by chain and draw."""
-    shown = dict(list(entries.items())[:MOST_IN_ARVIZ_PLOTS])
+    # A DataTree takes "/" for a path, so a region's or a policy's becomes a division slash.
+    shown = {n.replace("/", "\u2215"): entries[n] for n in list(entries)[:MOST_IN_ARVIZ_PLOTS]}
     statistics = groups["sample_stats"]
     posterior = xr.Dataset(
         {plot_text(name): (("chain", "draw"), values) for name, values in shown.items()},
