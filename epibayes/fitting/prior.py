@@ -10,7 +10,7 @@ from epibayes.compiling.interpreter import evaluate_draws
 from epibayes.errors import OptionError
 from epibayes.fitting.presentation import drawings
 from epibayes.fitting.summary import entries
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import blueprint_of, is_stochastic
 from epibayes.models.components.draws import for_each_draw, labelled
 from epibayes.models.transforms.shear import unsheared
 from epibayes.report import Picture, panels
@@ -26,7 +26,7 @@ def prior_draws(
     model: pm.Model, rng: np.random.Generator, count: int = PRIOR_DRAWS
 ) -> xr.Dataset | None:
     """Draw the free variables as one chain; None where a flat prior or a potential forbids it."""
-    if model.potentials and getattr(blueprint_of(model), "process", None) is None:
+    if model.potentials and not is_stochastic(model):
         return None
     try:
         drawn = draw_prior(model, count, rng)

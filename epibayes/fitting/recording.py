@@ -8,16 +8,15 @@ from pytensor.tensor.random.op import RandomVariable
 from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
 from epibayes.fitting.sampling import Sampled
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import blueprint_of, is_stochastic
 from epibayes.models.components.draws import dated, for_each_draw, labelled
 
 
 def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Add derived quantities, predictions and pointwise log-likelihoods to the draws."""
     blueprint, given = blueprint_of(model), sampled.groups
-    hidden_process = blueprint is not None and blueprint.process is not None
     streams = blueprint.streams if blueprint and "predictions" not in given else []
-    observed = [] if hidden_process else model.observed_RVs
+    observed = [] if is_stochastic(model) else model.observed_RVs
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     others = [rv for rv in observed if rv.name not in {stream.name for stream in streams}]
     redrawn = [rv for rv in others if isinstance(rv.owner.op, RandomVariable)]

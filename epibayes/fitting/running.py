@@ -14,7 +14,7 @@ from epibayes.fitting.recording import record
 from epibayes.fitting.sampling import Sampled, sample
 from epibayes.fitting.stochastic import sample_stochastic
 from epibayes.fitting.summary import entries, summarise
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import blueprint_of, is_stochastic
 from epibayes.version import __version__
 
 # Each use of random numbers has a stream of its own under the fit's seed.
@@ -42,10 +42,9 @@ def run(
     if blueprint is not None:
         blueprint.call.check_unchanged(model)
     seed, cores = check_seed(given.pop("seed", None)), given.pop("cores", None)
-    stochastic = blueprint is not None and blueprint.process is not None
-    sampler = sampler or ("metropolis" if stochastic else "nuts")
+    sampler = sampler or ("metropolis" if is_stochastic(model) else "nuts")
     rng = np.random.default_rng([seed, SAMPLING])
-    draw = sample_stochastic if stochastic else sample
+    draw = sample_stochastic if is_stochastic(model) else sample
     sampled = draw(model, sampler, given, rng, cores, progress)
     groups = record(model, sampled, np.random.default_rng([seed, PREDICTING]))
 

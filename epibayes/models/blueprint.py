@@ -202,3 +202,8 @@ def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:
 def blueprint_of(model: pm.Model) -> Blueprint | None:
     """Return the model's blueprint; None for a model that no factory made."""
     return getattr(model, "blueprint", None)
+
+
+def is_stochastic(model: pm.Model) -> bool:
+    """Say whether the model has a hidden process, and so takes particle methods."""
+    return getattr(blueprint_of(model), "process", None) is not None

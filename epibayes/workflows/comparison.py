@@ -20,7 +20,7 @@ from epibayes.fitting import Fit, fit
 from epibayes.fitting.presentation.text import main_entries
 from epibayes.fitting.sampling import method_of, sampling_of
 from epibayes.fitting.summary import entries
-from epibayes.models.blueprint import PaperSampler, blueprint_of
+from epibayes.models.blueprint import PaperSampler, is_stochastic
 from epibayes.report import Finding, Result, Section, Table, Verdict, panels, sampler_figures
 from epibayes.workflows.outputs import write_outputs
 
@@ -189,9 +189,8 @@ def compare_samplers(
     Comparison
     """
     settings = {"cores": workers, "progress": progress, **(fit_options or {}), **settings}
-    seed = settings.pop("seed", seed)
-    blueprint, folder = blueprint_of(model), None if out is None else check_folder(out)
-    if blueprint is not None and blueprint.process is not None:
+    seed, folder = settings.pop("seed", seed), None if out is None else check_folder(out)
+    if is_stochastic(model):
         raise OptionError("A stochastic model has one sampler. Compare them on its ODE skeleton.")
     if "sampler" in settings:
         raise OptionError('Name the samplers as a list, as in samplers=["nuts", "paper"].')

@@ -8,19 +8,18 @@ import pymc as pm
 
 from epibayes.dynamics.process import Process
 from epibayes.errors import OptionError
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import is_stochastic
 from epibayes.models.parameters import Parameter
 
 
 def process_of(model: Any, caller: str) -> Process:
     """Return a stochastic model's process, or say how to get one."""
-    process = getattr(blueprint_of(model), "process", None)
-    if process is None:
+    if not is_stochastic(model):
         raise OptionError(
             f'{caller} needs a stochastic model: build one with process="stochastic" from '
             "compartmental, seireir or seapird."
         )
-    return process
+    return model.blueprint.process
 
 
 def parameters_by_label(model: pm.Model) -> dict[str, Parameter]:

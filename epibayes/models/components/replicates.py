@@ -8,13 +8,13 @@ import pymc as pm
 from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
 from epibayes.errors import OptionError
-from epibayes.models.blueprint import blueprint_of
+from epibayes.models.blueprint import blueprint_of, is_stochastic
 
 
 def check_can_replicate(model: pm.Model) -> None:
     """Refuse a model whose counts cannot be simulated from its parameters alone."""
     blueprint = blueprint_of(model)
-    if blueprint is not None and blueprint.process is not None:
+    if is_stochastic(model):
         raise OptionError("Calibration takes a stochastic model's ODE skeleton only.")
     if blueprint is not None and any(stream.cumulative for stream in blueprint.streams):
         raise OptionError('Independent running totals cannot be simulated: set likelihood="daily".')
