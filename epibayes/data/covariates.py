@@ -40,7 +40,9 @@ class Regressors:
         return values - values[:, :1]
 
 
-def read_covariates(value: Any, dated: bool) -> dict[str | None, pd.DataFrame]:
+def read_covariates(
+    value: Any, dated: bool, notes: list[str] | None = None
+) -> dict[str | None, pd.DataFrame]:
     """Return numeric columns by date for each region; under None if they name no region."""
     if value is None:
         return {None: pd.DataFrame()}
@@ -54,6 +56,8 @@ def read_covariates(value: Any, dated: bool) -> dict[str | None, pd.DataFrame]:
         value = value.to_frame("covariate" if value.name is None else value.name)
     if isinstance(value, str | os.PathLike):
         value = read_table(value)
+        if notes is not None:
+            notes += value.attrs["notes"]
     if not isinstance(value, pd.DataFrame):
         raise OptionError(f"covariates must be a table by date, not {value!r:.80}.")
     source = value.attrs.get("source", "covariates")

@@ -29,7 +29,9 @@ class _Numbered(Policies):
     unit: str | None = None
 
 
-def read_policies(value: Any, dated: bool = True) -> dict[str | None, Policies]:
+def read_policies(
+    value: Any, dated: bool = True, notes: list[str] | None = None
+) -> dict[str | None, Policies]:
     """Return the policies of each region; under None if they name no region.
 
     Parameters
@@ -40,11 +42,16 @@ def read_policies(value: Any, dated: bool = True) -> dict[str | None, Policies]:
         the date and perhaps the region and the end; or a table of policies by regions.
     dated : bool
         Whether the counts have dates. If not, policies have numbers in the counts' unit.
+    notes : list of str, optional
+        Receives what was understood of a table.
     """
     if value is None:
         return {None: {}}
     if isinstance(value, pd.DataFrame | str | os.PathLike):
-        return _from_table(read_table(value), dated)
+        table = read_table(value)
+        if notes is not None:
+            notes += table.attrs["notes"]
+        return _from_table(table, dated)
     if isinstance(value, pd.Series):
         value = value.to_dict()
     if isinstance(value, Sequence | pd.Index):

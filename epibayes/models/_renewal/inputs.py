@@ -270,10 +270,11 @@ def with_regressors(
     if region is not None and inputs.regions:
         raise OptionError("region= chooses one region's policies; by='region' fits them all.")
     found: dict[str, list[Any]] = {}
-    for option, given, by_region, nothing in (
-        ("policies", policies, read_policies(policies, first.is_dated), {}),
-        ("covariates", covariates, read_covariates(covariates, first.is_dated), pd.DataFrame()),
+    for option, given, read, nothing in (
+        ("policies", policies, read_policies, {}),
+        ("covariates", covariates, read_covariates, pd.DataFrame()),
     ):
+        by_region = read(given, first.is_dated, inputs.notes)
         names = inputs.regions or [choose_region(by_region, region, first, option)]
         entries = [entry_for(by_region, name, option, inputs.notes) for name in names]
         found[option] = [nothing if entry is None else entry for entry in entries]
