@@ -11,6 +11,8 @@ from typing import Any
 
 from epibayes.text import terminal_text
 
+_OURS = (__package__, "contextlib")  # which stands between a caller and our context managers
+
 
 class EpibayesError(Exception):
     """Something the user can mend. The message names the file, row, date or argument."""
@@ -35,7 +37,7 @@ class EpibayesWarning(UserWarning):
 def warn(*sentences: str) -> None:
     """Raise an `EpibayesWarning` for each, which points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     for sentence in dict.fromkeys(sentences):
         warnings.warn(terminal_text(sentence), EpibayesWarning, stacklevel=level)

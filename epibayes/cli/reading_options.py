@@ -38,14 +38,27 @@ reading_options = option_group(
     _option("--mend-revisions", "Take negative counts off the counts before them.", is_flag=True),
     _option("--line-list", "Each row is a case, or as many cases as --column says.", is_flag=True),
     _option(
+        "--sum-over",
+        "A column whose labels are parts of one count. Repeat it for more columns.",
+        "NAME",
+        multiple=True,
+        callback=lambda _, __, names: list(names) or None,
+    ),
+    _option("--partial-sums", "In a sum, count a missing part as zero.", is_flag=True),
+    _option(
         "--zeros",
         "Whether zeros are days with no report, or days with no case.",
         type=click.Choice(["unreported", "observed"]),
     ),
     _option("--weeks", "The calendar of week numbers.", type=click.Choice(["iso", "mmwr"])),
     _option(
+        "--dated-by",
+        "Whether a week's date is its first day or its last.",
+        type=click.Choice(["start", "end"]),
+    ),
+    _option(
         "--unit",
-        "What the numbers count, in a file that has no dates.",
+        "What the numbers count in a file with no dates; or that dates stand for months or years.",
         type=click.Choice(["day", "week", "month", "year"]),
     ),
     _option("--decimal", "The decimal mark, where 1.234 is ambiguous.", type=click.Choice(".,")),

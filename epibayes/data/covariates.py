@@ -1,7 +1,7 @@
 """Policies and covariates as the daily columns of a regression."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 from epibayes.data import vocabulary
 from epibayes.data.counts import Counts
 from epibayes.data.notes import quoted
-from epibayes.data.policies import REGION, Policies, cell_dates, check_unit, is_unit, switch_days
-from epibayes.data.reader.table.loading import read_table
+from epibayes.data.policies import Policies, by_distinct_names, check_unit, switch_days
+from epibayes.data.reader.side_tables.common import opened
+from epibayes.data.reader.side_tables.covariates import read_columns
 from epibayes.errors import DataError, OptionError
 
 
@@ -41,49 +42,38 @@ class Regressors:
 
 
 def read_covariates(
-    value: Any, dated: bool, notes: list[str] | None = None
+    value: Any, dated: bool, notes: list[str] | None = None, regions: Collection[str] = ()
 ) -> dict[str | None, pd.DataFrame]:
-    """Return numeric columns by date for each region; under None if they name no region."""
+    """Return numeric columns by date for each region; under None if they name no region.
+
+    The other arguments are those of `read_policies`.
+    """
     if value is None:
         return {None: pd.DataFrame()}
     if isinstance(value, Mapping):
         if value and all(isinstance(item, pd.DataFrame) for item in value.values()):
-            return {str(name): read_covariates(item, dated)[None] for name, item in value.items()}
+            each = {name: read_covariates(item, dated, notes) for name, item in value.items()}
+            if several := [name for name, own in each.items() if len(own) > 1]:
+                raise DataError(f"The covariates of {quoted(several[0])} name several regions.")
+            return by_distinct_names({name: next(iter(own.values())) for name, own in each.items()})
         if not all(isinstance(item, pd.Series | Mapping) for item in value.values()):
             raise OptionError("covariates: give each as a Series whose index holds its dates.")
         value = pd.DataFrame(dict(value))
     if isinstance(value, pd.Series):
         value = value.to_frame("covariate" if value.name is None else value.name)
-    if isinstance(value, str | os.PathLike):
-        value = read_table(value)
-        if notes is not None:
-            notes += value.attrs["notes"]
-    if not isinstance(value, pd.DataFrame):
+    if not isinstance(value, pd.DataFrame | str | os.PathLike):
         raise OptionError(f"covariates must be a table by date, not {value!r:.80}.")
-    source = value.attrs.get("source", "covariates")
-    table = (value.reset_index() if value.index.nlevels > 1 else value).rename(columns=str)
-    headers = {vocabulary.folded(name): name for name in table.columns}
-    when = next((headers[name] for name in headers if name in {"day", *vocabulary.DATE}), None)
-    if when is None and not dated and table.index.name in (None, "row"):
-        when = next(filter(is_unit, table.columns), None)
-    where = next((headers[name] for name in headers if name in REGION), None)
-    if when is None and (table.index.name == "row" or (dated and table.index.dtype.kind == "i")):
-        raise DataError(f"{source} needs a column called date, or an index of dates.")
-    cells = table[when] if when else table.index.to_series()
-    dates = cell_dates(cells, dated, source).to_numpy()
-    numbers = table.drop(columns=[name for name in (when, where) if name])
-    for name in numbers:
-        try:
-            numbers[name] = pd.to_numeric(numbers[name].where(numbers[name] != "")).astype(float)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{source}: {quoted(name)} must hold numbers. {error}") from None
-    if np.isinf(numbers.to_numpy(float)).any() or (dates == "").any():
-        raise DataError(f"{source} has a row with no date, or a value that is not finite.")
-    numbers = numbers.set_axis(pd.Index(list(dates), name="date"))
-    unit = None if dated else vocabulary.unit_named(str(when or table.index.name))
-    numbers.attrs = {"unit": unit} if unit else {}
-    groups = numbers.groupby(table[where].astype(str).to_numpy()) if where else [(None, numbers)]
-    return dict(iter(groups))  # type: ignore[arg-type]
+    if isinstance(value, pd.DataFrame):
+        if value.columns.empty:
+            return {None: pd.DataFrame()}
+        if not dated and value.index.names == [None] and not any(map(_tells_time, value.columns)):
+            value = value.rename_axis("date")
+    with opened(value, notes) as (table, noted):
+        return read_columns(table, dated, regions, noted)
+
+
+def _tells_time(header: Any) -> bool:
+    return vocabulary.is_unit(str(header)) or vocabulary.folded(str(header)) in vocabulary.DATE
 
 
 def regressors(

@@ -2,25 +2,22 @@
 
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from epibayes.data.counts import Counts, label
 from epibayes.data.notes import listed, quoted
-from epibayes.data.reader.dates.parsing import parse_dates
-from epibayes.data.reader.table.loading import read_table
-from epibayes.data.vocabulary import UNITS, folded, mentions, unit_named, words
+from epibayes.data.reader.side_tables.common import opened
+from epibayes.data.reader.side_tables.policies import Spell, read_spells
+from epibayes.data.reader.table.cells import comparable
+from epibayes.data.vocabulary import folded
 from epibayes.errors import DataError, OptionError, unknown, warn
 
 # For each policy, the dates on which it starts and ends in turn, as ISO text or day numbers.
 Policies = dict[str, list[Any]]
-
-_POLICY = frozenset({"policy", "policies", "intervention", "measure", "npi"})
-_START = frozenset({"date", "day", "start", "started", "enacted", "from"})
-_END = frozenset({"end", "ended", "lifted", "until", "to"})
-REGION = frozenset({"region", "state", "location", "country", "county", "province", "area", "city"})
 
 
 class _Numbered(Policies):
@@ -30,7 +27,7 @@ class _Numbered(Policies):
 
 
 def read_policies(
-    value: Any, dated: bool = True, notes: list[str] | None = None
+    value: Any, dated: bool = True, notes: list[str] | None = None, regions: Collection[str] = ()
 ) -> dict[str | None, Policies]:
     """Return the policies of each region; under None if they name no region.
 
@@ -44,14 +41,14 @@ def read_policies(
         Whether the counts have dates. If not, policies have numbers in the counts' unit.
     notes : list of str, optional
         Receives what was understood of a table.
+    regions : collection of str
+        The names of the counts' regions, by which a table's column of regions can be told.
     """
     if value is None:
         return {None: {}}
     if isinstance(value, pd.DataFrame | str | os.PathLike):
-        table = read_table(value)
-        if notes is not None:
-            notes += table.attrs["notes"]
-        return _from_table(table, dated)
+        with opened(value, notes) as (table, noted):
+            return _from_spells(*read_spells(table, dated, regions, noted), table.source)
     if isinstance(value, pd.Series):
         value = value.to_dict()
     if isinstance(value, Sequence | pd.Index):
@@ -59,7 +56,7 @@ def read_policies(
     if not isinstance(value, Mapping):
         raise OptionError(f"policies must map names to dates, or be a table, not {value!r:.80}.")
     if value and all(isinstance(item, Mapping) for item in value.values()):
-        return {str(region): _from_mapping(item) for region, item in value.items()}
+        return by_distinct_names({name: _from_mapping(item) for name, item in value.items()})
     return {None: _from_mapping(value)}
 
 
@@ -78,68 +75,42 @@ def _plain(when: Any) -> Any:
     return float(when) if isinstance(when, numbers.Real) else label(when)
 
 
-def cell_dates(cells: pd.Series, dated: bool, source: str) -> pd.Series:
-    """Read text cells as ISO dates or, for counts without dates, as numbers. Blanks are ""."""
-    try:
-        days = parse_dates(cells) if dated else pd.to_numeric(cells.where(cells != ""))
-    except ValueError as error:
-        need = "" if dated else "the counts have no dates, so days must be numbers: "
-        raise DataError(f"{source}: {need}{error}") from None
-    return days.astype(object).map(_plain)
+def by_distinct_names(by_region: Mapping[Any, Any]) -> dict[str | None, Any]:
+    """Refuse two entries for one region, of which only the first would be found."""
+    names = [str(name) for name in by_region]
+    for key, times in Counter(map(comparable, names)).items():
+        if times > 1:
+            alike = [name for name in names if comparable(name) == key]
+            raise DataError(f"{listed(alike)} are the same region. Give it one entry.")
+    return dict(zip(names, by_region.values(), strict=True))
 
 
-def _from_table(table: pd.DataFrame, dated: bool) -> dict[str | None, Policies]:
-    def named(vocabulary: frozenset[str], *taken: str | None) -> str | None:
-        found = [name for name in table.columns if mentions(name, vocabulary) and name not in taken]
-        return min(found, key=len, default=None)
-
-    source, end = table.attrs["source"], named(_END)
-    start = named(_START, end)
-    if start is None and not dated:
-        start = next((name for name in table.columns if is_unit(name)), None)
-    policy = named(_POLICY, start, end)
-    region = named(REGION, policy, start, end)
-    # A wide table's headers are users' words, such as "Stay-at-home day" or "Washington state".
-    is_long = start is not None and policy is not None
-    if is_long:
-        rows = pd.DataFrame({"policy": table[policy], "start": table[start]})
-        rows["region"], rows["end"] = table[region] if region else None, table[end] if end else ""
-    elif table.shape[1] < 2:
-        raise DataError(f"{source}: policies need a column of names and at least one of dates.")
-    else:
-        first = table.columns[0]
-        across, down = ("policy", "region") if first == region else ("region", "policy")
-        cells = table.set_index(first).stack().rename_axis([down, across])
-        rows = cells.rename("start").reset_index().assign(end="").set_axis(cells.index)
-        if table.shape[1] == 2 and start:
-            rows["region"] = None
-    days = cell_dates(pd.concat([rows["start"], rows["end"]]), dated, source).to_numpy()
-    rows["start"], rows["end"] = days[: len(rows)], days[len(rows) :]
-
-    found: dict[Any, Policies] = {place: {} for place in rows["region"]}
-    for row in rows[rows["start"] != ""].sort_values("start", kind="stable").to_dict("records"):
-        dates = found[row["region"]].setdefault(row["policy"], [])
+def _from_spells(spells: list[Spell], unit: str | None, source: str) -> dict[str | None, Policies]:
+    usual = {comparable(spell.region): spell.region for spell in spells[::-1] if spell.region}
+    spells = [spell._replace(region=usual.get(comparable(spell.region or ""))) for spell in spells]
+    named = (spell.region for spell in spells if spell.region or not usual)
+    found: dict[str | None, Policies] = {region: {} for region in named}
+    for spell in spells:
+        if spell.start == "" and spell.end != "":
+            raise DataError(
+                f"{source}: {quoted(spell.policy)} ends on {spell.end}, but has no start."
+            )
+    for spell in sorted((spell for spell in spells if spell.start != ""), key=lambda s: s.start):
+        dates = found[spell.region].setdefault(spell.policy, [])
         if len(dates) % 2:
             raise DataError(
-                f"{source}: {quoted(row['policy'])} starts on {dates[-1]} and again on "
-                f"{row['start']}, with no end between. If these are different places, call their "
+                f"{source}: {quoted(spell.policy)} starts on {dates[-1]} and again on "
+                f"{spell.start}, with no end between. If these are different places, call their "
                 "column 'region'."
             )
-        dates += [row["start"], row["end"]] if row["end"] != "" else [row["start"]]
-    # Keep the table's order of policies.
-    order = list(dict.fromkeys(rows["policy"]))
-    found = {place: {n: dates[n] for n in order if n in dates} for place, dates in found.items()}
-    if is_long and not dated:
-        for place, dates_of in found.items():
-            found[place] = numbered = _Numbered(dates_of)
-            numbered.unit = unit_named(str(start))
+        dates += [spell.start, spell.end] if spell.end != "" else [spell.start]
+    order = list(dict.fromkeys(spell.policy for spell in spells))  # as in the table
+    for region, dates_of in found.items():
+        found[region] = {name: dates_of[name] for name in order if name in dates_of}
+        if unit:
+            found[region] = numbered = _Numbered(found[region])
+            numbered.unit = unit
     return found
-
-
-def is_unit(header: str) -> bool:
-    """Tell whether a header is no more than a unit of time, such as "Week" or "epi_week"."""
-    rest = set(words(header)) - {"epi", "iso", "mmwr", "no", "nr", "num", "number"}
-    return len(rest) == 1 and any(rest <= names - {"d", "w"} for names in UNITS.values())
 
 
 def check_unit(option: str, unit: str | None, counts: Counts) -> None:
@@ -155,9 +126,10 @@ def entry_for(by_region: Mapping[Any, Any], region: str, option: str, notes: lis
     """Return one region's entry, whatever its letter case; None, with a warning, if it has none."""
     if None in by_region:
         return by_region[None]
-    for name, entry in by_region.items():
-        if folded(name) == folded(region):
-            return entry
+    for alike in (comparable, folded):  # accents count only where they tell two regions apart
+        for name, entry in by_region.items():
+            if alike(name) == alike(region):
+                return entry
     notes.append(f"{region} has no {option}. {unknown('region', region, by_region)}")
     warn(notes[-1])
     return None

@@ -1,18 +1,20 @@
 """Read counts from a file as it was published or saved. docs/input.md gives the rules."""
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, overload
 
 import pandas as pd
 
-from epibayes.data.counts import DATE, label, stated_unit
+from epibayes.data.counts import DATE, stated_unit
 from epibayes.data.notes import Notes, counted, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.series import by_region
 from epibayes.data.reader.series.by_region import Outcome, Regions, gather
+from epibayes.data.reader.series.results import as_series, side_by_side
+from epibayes.data.reader.series.vintages import by_release
 from epibayes.data.reader.table.loading import example_or, load_table, read_table
 from epibayes.errors import DataError, OptionError, warn
 
@@ -21,12 +23,24 @@ __all__ = ["parse_dates", "read_counts", "read_regions", "read_table", "read_vin
 _REGIONS_NOTED = 12
 
 
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise DataError(
+            "There is not enough memory to read this table. Read fewer regions or dates, with "
+            "where=, start= or end= (--where, --start, --end)."
+        ) from None
+
+
 @overload
 def read_counts(source: Any, *, by: None = None, **options: Any) -> pd.Series: ...
 @overload
 def read_counts(source: Any, *, by: str, **options: Any) -> pd.DataFrame: ...
 
 
+@_within_memory()
 def read_counts(
     source: Any,
     *,
@@ -47,6 +61,9 @@ def read_counts(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    sum_over: Any = None,
+    partial_sums: bool = False,
+    dated_by: str | None = None,
     **misspelt: Any,
 ) -> pd.Series | pd.DataFrame:
     """Read new counts on a regular grid of dates.
@@ -84,22 +101,28 @@ def read_counts(
         The calendar of week numbers.
     unit : {"day", "week", "month", "year"}, optional
         What the numbers count in a table that has no dates, where its header or cells do not say
-        so, or say it wrongly.
+        so, or say it wrongly. With dates, "month" or "year" makes each stand for the one it is in.
     decimal : {".", ","}, optional
         The decimal mark, where 1.234 can be read both ways.
     encoding : str, optional
         The encoding of a text file, where it is not detected rightly.
     sheet : str, optional
         The sheet of a workbook that has several.
+    sum_over : str or list of str, optional
+        Columns whose labels are parts of one count, where the reader doubts or refuses their sum.
+    partial_sums : bool
+        Sum the parts that are known on each date, so that a missing part counts as zero.
+    dated_by : {"start", "end"}, optional
+        Whether the date of a week is its first day or its last, where the file does not say.
 
     Returns
     -------
     pandas.Series, or with `by` pandas.DataFrame
-        Floats, NaN where not observed, indexed by ``date``: timestamps, or the file's day or week
-        numbers. ``attrs["notes"]`` says what was understood; ``attrs["doubts"]`` holds those notes
-        that were also raised as `EpibayesWarning`. A total over a gap stands on the gap's last
-        date, and ``attrs["spans"]`` maps that date to the intervals it covers. Numbers have
-        their ``attrs["unit"]``, and a line list has ``attrs["line_list"]``.
+        Floats, NaN where not observed, indexed by ``date``: the last day of each interval, or the
+        file's own numbers. ``attrs["notes"]`` says what was understood; ``attrs["doubts"]`` holds
+        those notes that were also raised as `EpibayesWarning`. A total over a gap stands on the
+        gap's last date, and ``attrs["spans"]`` maps that date to the intervals it covers. Numbers
+        have their ``attrs["unit"]``, and a line list has ``attrs["line_list"]``.
 
     Examples
     --------
@@ -111,8 +134,8 @@ def read_counts(
     if by is None:
         return _read_series(example_or(source), options)
     notes = Notes()
-    regions = gather(_read_many(source, options, None, by, notes))
-    frame = by_region.side_by_side(regions, notes)
+    regions, skipped = by_region.sort_out(_read_many(source, options, None, by, notes, True))
+    frame = side_by_side(regions, notes)
     shared = set(notes.sentences)
     if len(regions) <= _REGIONS_NOTED:
         for name, series in regions.items():
@@ -121,10 +144,11 @@ def read_counts(
             notes.sentences += [f"{quoted(name)}: {note}" for note in own]
     else:
         notes.say(f"Read {counted(len(regions), 'region')}; read_regions has the notes on each.")
-    frame.attrs.update(notes=notes.sentences, doubts=notes.warn(), skipped=regions.skipped)
+    frame.attrs.update(notes=notes.sentences, doubts=notes.warn(), skipped=skipped)
     return frame
 
 
+@_within_memory()
 def read_regions(source: Any, *, by: str, **options: Any) -> Regions:
     """Read a series for every region of a table.
 
@@ -150,6 +174,7 @@ def read_regions(source: Any, *, by: str, **options: Any) -> Regions:
     return regions
 
 
+@_within_memory()
 def read_vintages(
     source: Any, *, as_of_column: str, by: str | None = None, **options: Any
 ) -> dict[pd.Timestamp, Regions]:
@@ -173,34 +198,9 @@ def read_vintages(
     """
     notes, checked = Notes(), Options.of(options)
     outcomes = _read_many(source, checked, as_of_column, by, notes)
-    texts = list(dict.fromkeys(outcome.labels[0] for outcome in outcomes))
-    dates = parse_dates(pd.Series(texts, index=texts), dayfirst=checked.dayfirst).to_dict()
-    if "" in dates or len(set(dates.values())) < len(dates) or pd.isna(list(dates.values())).any():
-        raise DataError(
-            f"In the column {quoted(as_of_column)} every row needs a date, and every release a "
-            "day of its own."
-        )
-    names = [o.result.name for o in outcomes if isinstance(o.result, pd.Series)]
-    releases = defaultdict(list)
-    for outcome in outcomes:
-        region = outcome.labels[1:] or (str(names[0]),)
-        date = dates[outcome.labels[0]]
-        releases[date].append(Outcome(region, _released(outcome.result, date), outcome.doubts))
+    releases = by_release(outcomes, as_of_column, checked, notes)
     notes.warn()
-    return {date: gather(releases[date]) for date in sorted(releases)}
-
-
-def _released(series: pd.Series | DataError, date: pd.Timestamp) -> pd.Series | DataError:
-    """Drop a line list's quiet days after its release, of which that release knows nothing."""
-    if isinstance(series, DataError) or "line_list" not in series.attrs:
-        return series
-    if not isinstance(series.index, pd.DatetimeIndex) or date < series.index[0]:
-        return series
-    cut = series.loc[: max([date, *series.index[series != 0][-1:]])]
-    if len(cut) < len(series):
-        said = f"This release is cut at {label(cut.index[-1])}, as it knows nothing of later days."
-        cut.attrs = {**series.attrs, "notes": [*series.attrs["notes"], said]}
-    return cut
+    return releases
 
 
 def _with_own_unit(source: Any, options: Options) -> Options:
@@ -220,9 +220,10 @@ def _read_series(source: Any, options: Options) -> pd.Series:
     if isinstance(source, pd.Series) and source.index.nlevels == 1 and len(table.columns) == 2:
         index, values = table.columns  # whatever they are called
         options = replace(options, date_column=index, column=options.column or values)
-    ((_, series, doubts),) = by_region.read_each(table, options, [], False, notes)
-    if isinstance(series, DataError):
-        raise series
+    ((_, result, doubts),) = by_region.read_each(table, options, [], False, notes)
+    if isinstance(result, DataError):
+        raise result
+    series = as_series({"": result})[""]
     # A series that was read before keeps its totals over gaps, and an example its population.
     if "spans" in kept and len(series) > 1:
         old, new = (index[1] - index[0] for index in (source.index, series.index))
@@ -234,7 +235,12 @@ def _read_series(source: Any, options: Options) -> pd.Series:
 
 
 def _read_many(
-    source: Any, options: Options, as_of_column: str | None, by: str | None, notes: Notes
+    source: Any,
+    options: Options,
+    as_of_column: str | None,
+    by: str | None,
+    notes: Notes,
+    in_one_frame: bool = False,
 ) -> list[Outcome]:
     table = load_table(example_or(source), options.encoding, options.sheet, notes)
     options = _with_own_unit(source, options)
@@ -244,7 +250,9 @@ def _read_many(
         raise OptionError("by='columns' reads every column of counts, so leave out column.")
     if by is not None and not every_column:
         split_by.append(table.find(by, "by"))
-    outcomes = list(by_region.read_each(table, options, split_by, every_column, notes))
+    outcomes = list(
+        by_region.read_each(table, options, split_by, every_column, notes, in_one_frame)
+    )
     for sentence in by_region.joint_doubts(outcomes):
         notes.doubt(sentence, sentence)
     return outcomes

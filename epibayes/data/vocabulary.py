@@ -7,49 +7,71 @@ import re
 import unicodedata
 
 
-def _set(text: str) -> frozenset[str]:
+def word_set(text: str) -> frozenset[str]:
+    """Return the words of a text, as a vocabulary."""
     return frozenset(text.split())
 
 
-DATE = _set("date dates datum fecha data dato daty datetime timestamp onset дата 日付 日期")
-DAY = _set("day days t time tag jour dia giorno dag день")
-WEEK = _set(
+DATE = word_set("date dates datum fecha data dato daty datetime timestamp onset дата 日付 日期")
+DAY = word_set("day days t time tag jour dia giorno dag день")
+WEEK = word_set(
     "week weeks wk epiweek isoweek mmwrweek yearweek woche kw kalenderwoche meldewoche semaine "
     "semana settimana vecka uke uge неделя"
 )
-MONTH = _set("month monat mois mes mese maand")
-YEAR = _set("year yr epiyear isoyear mmwryear jahr meldejahr annee an ano anio anno jaar год")
+MONTH = word_set("month yearmonth monat meldemonat mois mes mese maand")
+QUARTER = word_set("quarter qtr quartal trimestre kwartaal")
+YEAR = word_set("year yr epiyear isoyear mmwryear jahr meldejahr annee an ano anio anno jaar год")
 # What numbers count, finest first, since "week of year" counts weeks. "t" and "time" do not say.
 UNITS = {
-    "day": DAY - {"t", "time"} | _set("d tage jours dias giorni dagen daynum dayno doy"),
+    "day": DAY - {"t", "time"} | word_set("d tage jours dias giorni dagen daynum dayno doy"),
     "week": WEEK
-    | _set("w ew wks epiweeks weekno weeknr weeknum weeknumber wochen semaines semanas settimane"),
-    "month": MONTH | _set("months monate meses mesi maanden месяц"),
-    "year": YEAR | _set("years yrs jahre annees anos anni jaren"),
+    | word_set(
+        "w ew wks epiweeks weekno weeknr weeknum weeknumber wochen semaines semanas settimane"
+    ),
+    "month": MONTH | word_set("months monate meses mesi maanden месяц"),
+    "year": YEAR | word_set("years yrs jahre annees anos anni jaren"),
 }
-MMWR = _set("mmwr mmwrweek epiweek epi cdc ew epidemiologica")
-ISO = _set("iso isoweek kw kalenderwoche meldewoche")
+# The two ends of a week or of a policy
+START = word_set(
+    "start starts started starting begin begins beginning began commencing wc from since effect "
+    "effective implemented force beginn anfang von ab debut inicio desde inizio dal vanaf"
+)
+END = word_set(
+    "end ends ended ending stop stops stopped until till to through lifted expires expired expiry "
+    "ende bis fin fim hasta fine einde tot"
+)
+# A date that belongs to the file, and not to the counts
+RELEASE = word_set(
+    "release released issue issued export exported extract extracted extraction download "
+    "downloaded published publication update updated modified refreshed retrieved snapshot "
+    "vintage version revision asof as stand datenstand actualizacion aggiornamento"
+)
+MMWR = word_set("mmwr mmwrweek epiweek epi cdc ew epidemiologica")
+ISO = word_set("iso isoweek kw kalenderwoche meldewoche")
 
-COUNT = _set(
+COUNT = word_set(
     "count counts cases deaths admissions hospitalizations hospitalisations value n incidence new "
     "anzahl falle faelle cas deces casos muertes obitos casi decessi aantal antal"
 )
-IDENTIFIER = _set("id uid uuid no nr num number case record patient index row x unnamed")
-CODE = _set("code code3 codigo codice fips geoid zip zipcode postcode plz ags ibge nuts id uid")
-ATTRIBUTE = _set(
+IDENTIFIER = word_set("id uid uuid no nr num number case record patient index row x unnamed")
+CODE = word_set("code code3 codigo codice fips geoid zip zipcode postcode plz ags ibge nuts id uid")
+ATTRIBUTE = word_set(
     "age alter edad idade eta leeftijd sex gender sexe sexo sesso geschlecht lat latitude long "
     "lon lng longitude population pop einwohner poblacion populacao popolazione"
 )
-CUMULATIVE = _set("cumulative cum cumul cumulated kumuliert acumulado acumulados total totale")
-
-MEASURE_HEADER = _set(
-    "variable metric indicator measure statistic target quantile output scenario model horizon "
-    "vintage version unit series"
+PLACE = word_set(
+    "region regions state states location country countries county province area city town village "
+    "district municipality borough parish ward zone territory prefecture department division "
+    "nation continent place locality neighbourhood neighborhood jurisdiction governorate oblast "
+    "canton commune admin admin0 admin1 admin2 adm0 adm1 adm2 adm3 subregion subdistrict geo "
+    "geography iso2 iso3 fips geoid zip zipcode zcta modzcta postcode plz ags ibge nuts lga ltla "
+    "utla msoa hhs authority board trust site hospital facility clinic school lab laboratory "
+    "land bundesland landkreis kreis bezirk gemeinde stadt ort kanton pays departement dep reg "
+    "ville pais estado uf municipio provincia departamento comuna ccaa comunidad entidad ciudad "
+    "cidade distrito regiao regione comune provincie gemeente kommun kommune lan fylke "
+    "wojewodztwo powiat kraj okres регион область страна город 地域 都道府県 地区 省"
 )
-MEASURE = _set(
-    "cases case confirmed deaths death recovered active tests tested admissions hospitalized "
-    "hospitalizations hospitalisations icu rate cumulative falle todesfalle casos muertes deces"
-)
+CUMULATIVE = word_set("cumulative cum cumul cumulated kumuliert acumulado acumulados total totale")
 
 _TOTAL = re.compile(
     r"(grand |sub ?)?(totals?|totale|totaal|totalt|totaux)( .*)?|.* total|all|sum|summe|overall"
@@ -59,7 +81,7 @@ _TOTAL = re.compile(
 )
 
 # Cells that say "not known". They apply to counts and dates, never to labels: NA is Namibia.
-MISSING = _set(
+MISSING = word_set(
     "na n/a n.a. #n/a #na <na> nan nat null none missing unknown nd n.d. nr k.a. - -- – — . .. "
     "... … : ? \\n"
 ) | {"", "not reported", "not available", "no data"}
@@ -104,6 +126,14 @@ def unit_named(name: str) -> str | None:
     if len(found) > 1:  # among other words, these are seldom units
         found = [word for word in found if word not in ("an", "d", "w")]
     return next((unit for unit, names in UNITS.items() if not names.isdisjoint(found)), None)
+
+
+def is_unit(header: str) -> bool:
+    """Tell whether a header is no more than a unit of time, such as "Week" or "epi_week"."""
+    rest = set(words(header)) - {"epi", "iso", "mmwr", "no", "nr", "num", "number"}
+    if len(rest) == 2:  # as in year_week
+        rest -= YEAR
+    return len(rest) == 1 and any(rest <= names - {"d", "w"} for names in UNITS.values())
 
 
 def is_total(label: str) -> bool:

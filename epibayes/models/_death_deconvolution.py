@@ -118,7 +118,7 @@ def death_deconvolution(
             f"The delay (mean {lag.mean:.0f} days) reaches back past the first infections. Make "
             f"lead_days larger than {lead_days}."
         )
-    by_region = read_policies(policies, series.is_dated, notes)
+    by_region = read_policies(policies, series.is_dated, notes, [str(region or series.name)])
     region = choose_region(by_region, region, series, "policies")
     chosen = entry_for(by_region, region, "policies", notes)
     starts = start_positions(chosen or {}, series)

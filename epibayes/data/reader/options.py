@@ -11,6 +11,8 @@ from epibayes.data.counts import UNIT_DAYS
 from epibayes.data.unreported import ZEROS
 from epibayes.errors import OptionError, check_choice, unknown
 
+_SWITCHES = ("cumulative", "dayfirst", "totals", "mend_revisions", "line_list", "partial_sums")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -26,8 +28,11 @@ class Options:
     totals: bool = False
     mend_revisions: bool = False
     line_list: bool = False
+    sum_over: Any = None
+    partial_sums: bool = False
     zeros: str | None = None
     weeks: str | None = None
+    dated_by: str | None = None
     unit: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -42,7 +47,7 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        for name in ("cumulative", "dayfirst", "totals", "mend_revisions", "line_list"):
+        for name in _SWITCHES:
             value = getattr(self, name)
             if value is not None and not isinstance(value, bool | np.bool_):
                 raise OptionError(f"{name} must be True or False, not {value!r}.")
@@ -56,6 +61,10 @@ class Options:
             check_choice("value of zeros", self.zeros, ZEROS[1:])
         if self.weeks is not None:
             check_choice("calendar of weeks", self.weeks, ("iso", "mmwr"))
+        if self.dated_by is not None:
+            check_choice("value of dated_by", self.dated_by, ("start", "end"))
+        if not all(isinstance(name, str | numbers.Integral) for name in self.summed()):
+            raise OptionError(f"sum_over must be a name or a list of names, not {self.sum_over!r}.")
         if self.unit is not None:
             check_choice("unit", self.unit, UNIT_DAYS)
         if self.decimal is not None:
@@ -76,8 +85,14 @@ class Options:
 
     def filters(self) -> dict[str, list[Any]]:
         """Return `where` with a list of values for every column."""
-        filters = dict(self.where or {})
-        for name, values in filters.items():
-            several = isinstance(values, Iterable) and not isinstance(values, str)
-            filters[name] = list(values) if several else [values]
-        return filters
+        return {name: _as_list(values) for name, values in (self.where or {}).items()}
+
+    def summed(self) -> list[Any]:
+        """Return `sum_over` as a list."""
+        return [] if self.sum_over is None else _as_list(self.sum_over)
+
+
+def _as_list(values: Any) -> list[Any]:
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )

@@ -274,7 +274,9 @@ def with_regressors(
         ("policies", policies, read_policies, {}),
         ("covariates", covariates, read_covariates, pd.DataFrame()),
     ):
-        by_region = read(given, first.is_dated, inputs.notes)
+        by_region = read(
+            given, first.is_dated, inputs.notes, inputs.regions or [str(region or first.name)]
+        )
         names = inputs.regions or [choose_region(by_region, region, first, option)]
         entries = [entry_for(by_region, name, option, inputs.notes) for name in names]
         found[option] = [nothing if entry is None else entry for entry in entries]

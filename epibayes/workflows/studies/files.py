@@ -20,6 +20,7 @@ _ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "label", "fallback")
 _LAYOUT = (
     *("column", "date_column", "where", "cumulative", "dayfirst", "totals", "line_list"),
     *("zeros", "weeks", "unit", "decimal", "encoding", "sheet", "by"),
+    *("sum_over", "partial_sums", "dated_by"),
 )
 _READING = (*_LAYOUT, "start", "end", "mend_revisions")
 COMMON_KEYS = ("title", "about", "analysis", "data", "files", "model", "priors", "published")

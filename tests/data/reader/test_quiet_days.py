@@ -74,7 +74,7 @@ def test_an_absurd_bound_adds_nothing(read, bound):
 
 
 def test_a_quiet_year_is_added_with_a_warning(read):
-    with pytest.warns(EpibayesWarning, match="365 days after the last case.*mistyped"):
+    with pytest.warns(EpibayesWarning, match=r"365 days after the last case.*mistyped"):
         assert len(read(CASES, end="2021-03-04")) == 368
 
 

@@ -210,7 +210,7 @@ def test_bad_region_is_named_and_the_others_are_read(saved):
     assert (list(regions), list(regions.skipped)) == (["a", "c"], ["b"])
     with pytest.raises(DataError, match=r"No region can be read.*'oops'"):
         read_regions(path, by="region", where={"region": "b"})
-    with pytest.warns(EpibayesWarning, match="'c' is left out.*no dates from start"):
+    with pytest.warns(EpibayesWarning, match=r"'c' is left out.*no dates from start"):
         read_regions(path, by="region", where={"region": ["a", "c"]}, start="2020-03-02")
 
 

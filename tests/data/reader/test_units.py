@@ -42,7 +42,7 @@ def test_months_need_not_come_first_and_their_length_is_noted(read):
 
 @pytest.mark.parametrize("header", ["t", "time", "period", "date"])
 def test_numbers_of_no_unit_are_days_with_one_warning(read, header):
-    with pytest.warns(EpibayesWarning, match="taken as days.*unit=") as caught:
+    with pytest.warns(EpibayesWarning, match=r"taken as days.*unit=") as caught:
         assert read(numbered(header)).attrs["unit"] == "day"
     assert len(caught) == 1
 

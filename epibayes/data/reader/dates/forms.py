@@ -2,9 +2,10 @@
 
 import functools
 import re
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from epibayes.data.vocabulary import folded, month_number
+from epibayes.data.vocabulary import DATE, DAY, UNITS, WEEK, folded, month_number
 
 # A time of day with whatever follows it. Python and Arrow both read this pattern.
 TIME = r"(?:[Tt_:]|,?\s+)\d{1,2}:\d\d[\d:.,]*\s*(?:[AaPp]\.?[Mm]\.?)?\s*[A-Za-z]{0,5}\s*[-+\d:]*$"
@@ -18,6 +19,16 @@ _YEAR_LAST = re.compile(r"(\d\d?)(?:[-/._ ]|\. )(\d\d?)(?:[-/._ ]|\. )(\d{4}|\d\
 _WEEK = re.compile(r"(\d{4})[-/ _]?(w|wk|week|kw|s|se|ew|epiweek) ?(\d\d?)(?:-?([1-7]))??")
 _WEEK_FIRST = re.compile(r"(w|wk|week|kw|s|se|ew) ?(\d\d?)(?:[-/ _]|, )(\d{4})")
 _BARE_WEEK = re.compile(r"(\d{4})(?:[-/ _](\d\d?)|(\d\d)(?:\.0+)?)|(\d\d?)[-/](\d{4})")
+_NUMBERED = re.compile(r"(?:([^\W\d_]+)[ _.]?)?(-?\d{1,7})(?:[.,]0+)?")
+NUMBER_WORDS = (DATE | DAY | WEEK).union(*UNITS.values())
+_PERIOD = re.compile(r"([12]\d{3})(?:[-/._ ]?([mqt])|[-/._ ]|\s?[年년]\s?)(\d\d?)[月월]?")
+_PERIOD_FIRST = re.compile(r"([mqt]?)(\d\d?)[-/._ ]([12]\d{3})")
+_NAMED_MONTH = re.compile(
+    r"([^\W\d_]+)(?: de |[-/._, ']*)(\d{4}|\d\d)|(\d{4})[-/._ ]*([^\W\d_]+)\.?"
+)
+_SEASON = re.compile(r"(?:[^\W\d_]+ )?((?:[12]\d)?\d\d) ?[-/–_] ?((?:[12]\d)?\d\d)")
+YEAR = re.compile(r"(?:1[89]|20)\d\d")
+_TWO_NUMBERS = re.compile(r"\d\D+\d|\d{8}")
 _SERIAL = re.compile(r"([1-7]\d{4})(?:[.,]\d+)?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, (?=\d+\D+\d+\D)")
 _FILLERS = {"st", "nd", "rd", "th", "er", "de", "del", "of"}
@@ -45,7 +56,7 @@ class Written(NamedTuple):
 @functools.lru_cache(maxsize=16_384)
 def recognise(text: str) -> Written | None:
     """Take apart text that can only be a date, such as 3/14/20, 18-May-14 or 2020-W11."""
-    if not 5 < len(text) < 70:
+    if not 5 < len(text) < 70 or not _TWO_NUMBERS.search(text):
         return None
     text = re.sub(TIME, "", folded(text).lstrip("'").translate(_DASHES))
     text = _WEEKDAY.sub("", text)
@@ -71,6 +82,67 @@ def recognise_number(text: str, is_week: bool) -> Written | None:
     if found := _SERIAL.fullmatch(text):
         return Written("serial", (int(found[1]), 0, 0))
     return None
+
+
+class Period(NamedTuple):
+    """A month or a quarter as written: its year, its first month and its length in months.
+
+    `is_bare` means that its numbers could as well be a year and a week.
+    """
+
+    year: int
+    month: int
+    months: int = 1
+    is_bare: bool = False
+
+
+def recognise_period(text: str) -> Period | None:
+    """Take apart a month or a quarter, such as 2023-01, Jan 2023 or 2023-Q1.
+
+    A year of two digits is left as it is. The month may be past 12.
+    """
+    if not 5 <= len(text) < 25:
+        return None
+    text = folded(text).lstrip("'").translate(_DASHES)
+    if found := _NAMED_MONTH.fullmatch(text):
+        month = month_number(found[1] or found[4])
+        return Period(int(found[2] or found[3]), month) if month else None
+    if found := _PERIOD.fullmatch(text):
+        year, mark, number = found.groups()
+    elif found := _PERIOD_FIRST.fullmatch(text):
+        mark, number, year = found.groups()
+    else:
+        return None
+    if mark in ("q", "t"):
+        return Period(int(year), 3 * int(number) - 2, 3)
+    return Period(int(year), int(number), 1, not mark and text.isascii())
+
+
+def season_year(text: str) -> int | None:
+    """Return the year in which a season such as 2023/24 begins, with as many digits as it has."""
+    found = _SEASON.fullmatch(text)
+    return int(found[1]) if found and (int(found[2]) - int(found[1])) % 100 == 1 else None
+
+
+def whole_number(text: str) -> int | None:
+    """Read a day or week number: 12, 12.0, "Week 12" or "W12"."""
+    found = _NUMBERED.fullmatch(text if text.isdecimal() else folded(text))
+    if found and (not found[1] or found[1] in NUMBER_WORDS):
+        return int(found[2])
+    return None
+
+
+def month_of(text: str) -> int | None:
+    """Return the number of a month's name."""
+    word = text.rstrip(".")
+    return month_number(folded(word)) if word.isalpha() else None
+
+
+def units_written(texts: Iterable[str]) -> list[str]:
+    """Return the units that cells such as "Week 12" or "W12" name."""
+    cells = (_NUMBERED.fullmatch(folded(text)) for text in texts)
+    marks = {found[1] for found in cells if found}
+    return [unit for unit, names in UNITS.items() if marks & names]
 
 
 def resembles_date(text: str) -> bool:

@@ -58,7 +58,7 @@ def week_end(year: int, week: int, calendar: str) -> float:
 def read_days(
     cells: Cells, header: str, place: Callable[[int], str], options: Options, notes: Notes
 ) -> np.ndarray:
-    """Return the day of each row. `place` words a row's position for a message."""
+    """Return the day of each distinct text. `place` words a row's position for a message."""
     is_week = vocabulary.mentions(header, vocabulary.WEEK) or options.weeks is not None
     written = [recognise(text) or recognise_number(text, is_week) for text in cells.texts]
     days = np.array([np.nan if t.lower() in MISSING else UNREADABLE for t in cells.texts])
@@ -84,7 +84,7 @@ def read_days(
         days[list(by_form["either"])] = _settle_order(by_form["either"], cite, options, notes)
     if by_form["week"]:
         days[list(by_form["week"])] = _week_days(by_form["week"].values(), header, options, notes)
-    return days[cells.codes]
+    return days
 
 
 def date_cells(column: pa.ChunkedArray, notes: Notes) -> Cells:
@@ -118,9 +118,12 @@ def _iso_dates(column: pa.ChunkedArray) -> Cells | None:
 
 
 def _year(date: Written, position: int = 0) -> int:
+    return full_year(date.numbers[position]) if date.short_year else date.numbers[position]
+
+
+def full_year(year: int) -> int:
     """Read a two-digit year as the latest that is at most ten years ahead."""
-    year = date.numbers[position]
-    if not date.short_year:
+    if year > 99:
         return year
     latest = datetime.date.today().year + 10
     return latest - (latest - year) % 100
@@ -210,9 +213,8 @@ def _week_days(
 def not_a_date(place: str, text: str) -> DataError:
     """Build the error for a cell that should hold a date."""
     return DataError(
-        f"{place}: {quoted(text)} is not a date, or not a day of the calendar. Write a day or "
-        "a week with its year, as 2020-03-14 or 2020-W11, or name another column with date_column= "
-        "(--date-column)."
+        f"{place}: {quoted(text)} is not a date, or not a day of the calendar. Write it with its "
+        "year, as 2020-03-14 or 2020-W11. date_column= (--date-column) names another column."
     )
 
 
@@ -246,6 +248,7 @@ def parse_dates(
         return f"row {series.index[row : row + 1].tolist()[0]!r}"
 
     days = read_days(cells, str(series.name), place, Options(dayfirst=dayfirst, weeks=weeks), notes)
+    days = days[cells.codes]
     wrong = (days < FIRST_DAY) | (days > LAST_DAY)
     if wrong.any():
         row = int(wrong.argmax())

@@ -1,52 +1,55 @@
 """Find what tells the time: a column of dates or numbers, several columns, or the headers."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from epibayes.data import vocabulary
 from epibayes.data.notes import Notes, listed, quoted
-from epibayes.data.reader.dates.forms import recognise, recognise_number, resembles_date
+from epibayes.data.reader.dates.forms import (
+    NUMBER_WORDS,
+    month_of,
+    recognise,
+    recognise_number,
+    recognise_period,
+    resembles_date,
+    season_year,
+    whole_number,
+)
+from epibayes.data.reader.dates.months import periods_written
+from epibayes.data.reader.dates.rivals import (
+    PLAIN_DATE,
+    check_rival,
+    find_rivals,
+    opens_its_week,
+    sampled_days,
+)
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import MISSING, mentions, words
+from epibayes.data.vocabulary import MISSING, mentions, unit_named, words
 from epibayes.errors import DataError
 
 # Serial numbers under a header that says nothing are believed only from 1982 to 2064.
 _SERIALS = range(30_000, 60_000)
-_NUMBERED = re.compile(r"(?:([^\W\d_]+)[ _.]?)?(-?\d{1,7})(?:[.,]0+)?")
-_PLAIN_DATE = [[word] for word in vocabulary.DATE - {"onset", "timestamp"}]
 _TIME_WORDS = vocabulary.DATE | vocabulary.DAY | vocabulary.WEEK
-_NUMBER_WORDS = _TIME_WORDS.union(*vocabulary.UNITS.values())
 
 
 class TimeColumns(NamedTuple):
     """The columns that give the time; `across` means that their headers do, one a column.
 
-    `guessed` means that only its place and its numbers suggest the column.
+    `guessed` means that only its place and its numbers suggest the column, and `opens` that
+    another column shows its dates to be first days. Several names are a year and what it is cut
+    into, which is `unit`; a column of month names has that too.
     """
 
     names: list[str]
     form: Literal["dates", "numbers"]
     across: bool = False
     guessed: bool = False
-
-
-def whole_number(text: str) -> int | None:
-    """Read a day or week number: 12, 12.0, "Week 12" or "W12"."""
-    found = _NUMBERED.fullmatch(vocabulary.folded(text))
-    if found and (not found[1] or found[1] in _NUMBER_WORDS):
-        return int(found[2])
-    return None
-
-
-def units_written(texts: Iterable[str]) -> list[str]:
-    """Return the units that cells such as "Week 12" or "W12" name."""
-    cells = (_NUMBERED.fullmatch(vocabulary.folded(text)) for text in texts)
-    marks = {found[1] for found in cells if found}
-    return [unit for unit, names in vocabulary.UNITS.items() if marks & names]
+    opens: bool = False
+    unit: str | None = None
 
 
 def header_text(header: str) -> str:
@@ -58,24 +61,30 @@ def find_time(table: Table, options: Options, taken: Collection[str], notes: Not
     """Find the time among the columns that are not `taken` for something else."""
     free = [name for name in table.columns if name not in taken]
     if options.date_column is not None:
-        return _from_column(table, table.find(options.date_column, "date_column"), free)
+        time = _from_column(table, table.find(options.date_column, "date_column"), free)
+        is_date = table.kind(time.names[0]) == "date"
+        return time._replace(opens=is_date and _opens(table, time.names[0], free, options))
     if across := _across(table):
         return across
-    dated = [name for name in free if table.kind(name) == "date"]
-    if dated:
-        return TimeColumns([_only(table, dated, notes)], "dates")
+    dated = table.of_kind(free, "date")
+    if dated and (chosen := _among_dates(table, dated, free, options, notes)):
+        return chosen
+    free = [name for name in free if name not in dated]
     for vocabulary_tried in (vocabulary.DATE, vocabulary.DAY, vocabulary.WEEK):
         named = [name for name in free if _is_named(table, name, vocabulary_tried)]
         if named:
+            return _from_column(table, _only(table, named, notes), free)
+    for holds in (_holds_months, _holds_quarters):
+        if named := [name for name in free if holds(table, name)]:
             return _from_column(table, _only(table, named, notes), free)
     unnamed = [name for name in free if _holds_serials(table, name)]
     unnamed = unnamed or [name for name in free if _holds_bad_dates(table, name)]
     if not unnamed and len(free) > 1 and _counts_intervals(table, free[0]):
         return _from_column(table, free[0], free)._replace(guessed=True)
     if not unnamed:
-        longer = [n for n in free if _is_named(table, n, _NUMBER_WORDS - _TIME_WORDS - {"d", "w"})]
+        longer = [n for n in free if _is_named(table, n, NUMBER_WORDS - _TIME_WORDS - {"d", "w"})]
         longer = [name for name in longer if _counts_intervals(table, name)]
-        unnamed = longer if len(longer) == 1 else []  # the months of several years would be summed
+        unnamed = longer if len(longer) == 1 else []
     if not unnamed:
         raise DataError(
             f"{table.source} has no column of dates, or of day or week numbers, among "
@@ -84,19 +93,62 @@ def find_time(table: Table, options: Options, taken: Collection[str], notes: Not
     return _from_column(table, _only(table, unnamed, notes), free)
 
 
+def _among_dates(
+    table: Table, dated: list[str], free: list[str], options: Options, notes: Notes
+) -> TimeColumns | None:
+    """Choose a column of dates; None if all hold one date, and weeks or months give the time."""
+    rivals = find_rivals(table, free)
+    if rivals and all(len(set(table.sample(name))) == 1 for name in dated):
+        notes.say(f"Passed over {listed(dated)}, with one date in every row.")
+        return None
+    if len(dated) == 2 and any(opening := [_opens(table, name, dated, options) for name in dated]):
+        dated = [dated[opening.index(False)]]
+        notes.say(f"Dates come from {quoted(dated[0])}, the last day of each week.")
+    name = _only(table, dated, notes)
+    for rival in rivals:
+        if rival.name != name:
+            check_rival(table, name, sampled_days(table, name, options), rival, notes)
+    return TimeColumns([name], "dates", opens=_opens(table, name, free, options))
+
+
+def _opens(table: Table, name: str, free: list[str], options: Options) -> bool:
+    """Tell whether another column holds the last days, or the numbers, of the weeks of a column."""
+    others = [other for other in free[:200] if other != name]
+    ends, rivals = table.of_kind(others, "date"), find_rivals(table, others)
+    if not ends and not rivals:
+        return False
+    days = sampled_days(table, name, options)
+    if np.ptp(days % 7) != 0:
+        return False
+    has_end = any((sampled_days(table, end, options) - days == 6).all() for end in ends)
+    return has_end or any(opens_its_week(days, rival) for rival in rivals)
+
+
 def _across(table: Table) -> TimeColumns | None:
     names = list(table.columns)
     headers = [header_text(table.headers[name]) for name in names]
     form: Literal["dates", "numbers"] = "dates"
     found = [at for at, header in enumerate(headers) if recognise(header)]
     is_one_day = found == [len(names) - 1] and not any(table.kind(n) == "date" for n in names)
+    unit = None
     if len(found) < 2 and not is_one_day:
+        found = [at for at, header in enumerate(headers) if recognise_period(header)]
+        if len(found) < 2 or not periods_written([headers[at] for at in found]):
+            found = []
+        # Beside a column of dates, months in the headers are those of releases.
+        elif table.of_kind(
+            [name for name in names[: found[0]] if words(name) in PLAIN_DATE], "date"
+        ):
+            return None
+    if not found:
         numbers = {at: n for at, h in enumerate(headers) if (n := whole_number(h)) is not None}
+        if len(numbers) < 3:
+            numbers, unit = {at: n for at, h in enumerate(headers) if (n := month_of(h))}, "month"
         if len(numbers) < 3 or np.median(np.abs(np.diff(list(numbers.values())))) not in (1, 7):
             return None
         # With a column of dates beside them, numbered headers are codes of regions.
         others = [name for at, name in enumerate(names) if at not in numbers]
-        if any(table.kind(n) == "date" or _is_named(table, n, _TIME_WORDS) for n in others):
+        if any(_tells_time(table, name) for name in others):
             return None
         found = list(numbers)
         form = "dates" if all(number in _SERIALS for number in numbers.values()) else "numbers"
@@ -107,14 +159,20 @@ def _across(table: Table) -> TimeColumns | None:
         if at in range(found[0], found[-1] + 1)
         or (len(re.findall(r"\d+", headers[at])) > 1 and resembles_date(headers[at]))
     ]
-    return TimeColumns(days, form, across=True)
+    return TimeColumns(days, form, across=True, unit=unit)
+
+
+def _tells_time(table: Table, name: str) -> bool:
+    if table.kind(name) == "date":  # but for that of an export, which is the same in every row
+        return len(table) == 1 or len(set(table.sample(name))) > 1
+    return _is_named(table, name, _TIME_WORDS) or _holds_months(table, name)
 
 
 def _only(table: Table, names: list[str], notes: Notes) -> str:
     if len(names) == 1:
         return names[0]
     varying = [name for name in names if len(set(table.sample(name))) > 1]
-    plain = [name for name in names if words(name) in _PLAIN_DATE]
+    plain = [name for name in names if words(name) in PLAIN_DATE]
     # A column that holds one date, such as that of the export, can be passed over.
     chosen = [name for name in plain if name in varying] if plain else varying
     if len(chosen) != 1:
@@ -156,6 +214,35 @@ def _holds_serials(table: Table, name: str) -> bool:
     return len(days) > 1 and all(d in _SERIALS for d in days) and np.median(np.diff(days)) <= 7
 
 
+def _holds_months(table: Table, name: str) -> bool:
+    """Tell a column of months with their years, of month names, or of numbers headed "month"."""
+    if table.kind(name) == "text":
+        texts = _filled(table, name)
+        if all(map(season_year, texts)):
+            return False
+        is_named = len({month_of(text) for text in texts} - {None}) > 1
+        return bool(periods_written(texts)) or (is_named and _mostly(month_of, texts))
+    return _is_named(table, name, vocabulary.MONTH) and not mentions(name, vocabulary.ATTRIBUTE)
+
+
+def _holds_quarters(table: Table, name: str) -> bool:
+    return _is_named(table, name, vocabulary.QUARTER)
+
+
+def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
+    return sum(bool(test(text)) for text in texts) > len(texts) / 2
+
+
+def year_columns(table: Table, names: Iterable[str]) -> list[str]:
+    """Return those of some columns that hold years of the calendar."""
+    named = [name for name in names if _is_named(table, name, vocabulary.YEAR)]
+    return [name for name in named if _mostly(_is_year, _filled(table, name))]
+
+
+def _is_year(text: str) -> bool:
+    return 1000 < (whole_number(text) or 0) < 10_000
+
+
 def _holds_bad_dates(table: Table, name: str) -> bool:
     texts = _filled(table, name)
     return (
@@ -174,20 +261,23 @@ def _counts_intervals(table: Table, name: str) -> bool:
 
 
 def _from_column(table: Table, name: str, free: list[str]) -> TimeColumns:
-    """Tell dates from numbers, and join a week or day number to its year and month."""
-    numbers = _numbers(table, name) if table.kind(name) != "date" else None
-    if numbers is None:
+    """Tell dates from numbers, and join a day, week, month or quarter to its year."""
+    if table.kind(name) == "date" or periods_written(_filled(table, name)):
         return TimeColumns([name], "dates")
-    middle = float(np.median(numbers))
+    others = [other for other in free[:200] if other != name]
+    years, numbers = year_columns(table, others), _numbers(table, name)
+    if _holds_quarters(table, name) and len(years) == 1:
+        return TimeColumns([*years, name], "dates", unit="quarter")
     is_week = mentions(name, vocabulary.WEEK)
+    is_month = _holds_months(table, name) and unit_named(name) not in ("day", "week")
+    if numbers is None and not is_month:
+        return TimeColumns([name], "dates")
+    middle, most = (np.median(numbers), max(numbers)) if numbers else (0, 0)
     if middle >= 100_000 or (middle >= 10_000 and not is_week):
         return TimeColumns([name], "dates")
-    years, months = (
-        [other for other in free if other != name and _is_named(table, other, names)]
-        for names in (vocabulary.YEAR, vocabulary.MONTH)
-    )
-    if is_week and len(years) == 1 and max(numbers) <= 53:
-        return TimeColumns([*years, name], "dates")
-    if not is_week and len(years) == len(months) == 1 and max(numbers) <= 31:
-        return TimeColumns([*years, *months, name], "dates")
-    return TimeColumns([name], "numbers")
+    if len(years) == 1 and ((is_week and most <= 53) or (is_month and middle <= 12)):
+        return TimeColumns([*years, name], "dates", unit="week" if is_week else "month")
+    months = [other for other in others if _holds_months(table, other)]
+    if not is_week and len(years) == len(months) == 1 and most <= 31:
+        return TimeColumns([*years, *months, name], "dates", unit="day")
+    return TimeColumns([name], "numbers", unit="month" if numbers is None else None)

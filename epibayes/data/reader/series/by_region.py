@@ -1,23 +1,23 @@
 """Run the reader over every region of a table, and gather what it has to say."""
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epibayes.data import limits
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.dates.parsing import as_dates
 from epibayes.data.reader.options import Options
-from epibayes.data.reader.series.grid import Grid
-from epibayes.data.reader.series.layout import Shape, find_shapes
-from epibayes.data.reader.series.long_shape import LineList
+from epibayes.data.reader.series.layout import find_shapes
+from epibayes.data.reader.series.line_list import LineList
 from epibayes.data.reader.series.new_counts import new_counts, summary
-from epibayes.data.reader.table.selection import groups
+from epibayes.data.reader.series.results import Packed, as_series, check_size
+from epibayes.data.reader.series.shape import Shape
+from epibayes.data.reader.series.wide_shape import WideShape
+from epibayes.data.reader.table.selection import codes_of, groups
 from epibayes.data.reader.table.text_table import Table
 from epibayes.errors import DataError
 
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     """One region's series, or why there is none, and the doubts about it alone."""
 
     labels: tuple[str, ...]
-    result: pd.Series | DataError
+    result: Packed | DataError
     doubts: dict[str, str]
 
 
@@ -39,26 +39,48 @@ class Regions(dict[str, pd.Series]):
 
 
 def read_each(
-    table: Table, options: Options, split_by: list[str], every_column: bool, notes: Notes
+    table: Table,
+    options: Options,
+    split_by: list[str],
+    every_column: bool,
+    notes: Notes,
+    in_one_frame: bool = False,
 ) -> Iterator[Outcome]:
     """Yield an outcome for each combination of labels. What holds for all goes into `notes`."""
     cells = 0
     for shape in find_shapes(table, options, split_by, every_column, notes):
+        _check_size(shape, split_by, in_one_frame)
         for labels, rows in groups(shape.table, split_by):
             own = Notes()
-            result: pd.Series | DataError
+            result: Packed | DataError
             try:
                 result = _series(shape, rows, options, notes, own)
-                cells += len(result)
+                cells += len(result.times)
             except DataError as error:
-                result = error
-            limits.check_limit(table.source, cells, limits.MAX_GRID_CELLS, "regions times dates")
+                result = error.with_traceback(None)  # which would hold on to its arrays
+            check_size(table.source, cells)
             yield Outcome((*labels, shape.name) if every_column else labels, result, own.doubts)
 
 
-def _series(
-    shape: Shape, rows: np.ndarray, options: Options, shared: Notes, own: Notes
-) -> pd.Series:
+def _check_size(shape: Shape, split_by: list[str], in_one_frame: bool) -> None:
+    """Refuse too many regions times dates before any region is read."""
+    most = math.prod(len(shape.table.labels(name).distinct) for name in split_by)
+    if min(most, len(shape.table)) * limits.MAX_SPAN_YEARS * 366 <= limits.MAX_GRID_CELLS:
+        return
+    codes, _ = codes_of(shape.table, split_by)
+    one_group = np.zeros(len(shape.timeline.days), dtype=int)
+    if isinstance(shape, LineList):
+        cells = len(shape.days) * np.count_nonzero(np.bincount(codes))
+    elif isinstance(shape, WideShape):
+        cells = shape.timeline.lengths(one_group, False).sum() * np.count_nonzero(
+            np.bincount(codes)
+        )
+    else:
+        cells = shape.timeline.lengths(codes, in_one_frame).sum()
+    check_size(shape.table.source, int(cells))
+
+
+def _series(shape: Shape, rows: np.ndarray, options: Options, shared: Notes, own: Notes) -> Packed:
     reported = shape.report(rows, own)
     is_line_list = isinstance(shape, LineList)
     if isinstance(shape, LineList):
@@ -69,41 +91,38 @@ def _series(
         grid = new_counts(reported, shape.timeline.axis, shape.name, options, is_line_list, own)
     except DataError as error:
         raise DataError(f"{shape.table.source}: {error}") from None
-    series = pd.Series(grid.values, index=_index(grid), name=shape.name, copy=False)
-    series.attrs["notes"] = [*shared.sentences, *own.sentences, summary(grid, shape.name)]
-    series.attrs["doubts"] = [*shared.doubts.values(), *own.doubts.values()]
+    attrs: dict[str, Any] = {}
+    attrs["notes"] = [*shared.sentences, *own.sentences, summary(grid, shape.name)]
+    attrs["doubts"] = [*shared.doubts.values(), *own.doubts.values()]
     if is_line_list:
-        series.attrs["line_list"] = True
+        attrs["line_list"] = True
     if options.zeros:
-        series.attrs["zeros"] = options.zeros
+        attrs["zeros"] = options.zeros
     if not grid.axis.dated:
-        series.attrs["unit"] = grid.axis.unit
+        attrs["unit"] = grid.axis.unit
     totals = ((grid.spans > 1) & ~np.isnan(grid.values)).nonzero()[0]
     if len(totals):
-        series.attrs["spans"] = {grid.label_at(at): int(grid.spans[at]) for at in totals}
-    return series
+        attrs["spans"] = {grid.label_at(at): int(grid.spans[at]) for at in totals}
+    return Packed.of(grid, shape.name, attrs)
 
 
-def _index(grid: Grid) -> pd.Index:
-    # Regions mostly share their dates. A view keeps each free to rename its index.
-    return _shared_index(grid.axis.dated, grid.first, grid.step, len(grid.values)).view()
-
-
-@functools.lru_cache(maxsize=64)
-def _shared_index(dated: bool, first: int, step: int, length: int) -> pd.Index:
-    days = first + step * np.arange(length)
-    return as_dates(days) if dated else pd.Index(days, name="date")
-
-
-def gather(outcomes: Iterable[Outcome]) -> Regions:
-    """Collect series under their last label, in order of label."""
-    regions = Regions()
+def sort_out(outcomes: Iterable[Outcome]) -> tuple[dict[str, Packed], dict[str, str]]:
+    """Return the series and the faults under their last label, in order of label."""
+    read, skipped = {}, {}
     for labels, result, _ in sorted(outcomes, key=lambda outcome: outcome.labels):
         name = (labels[-1] or "(blank)") if labels else ""
         if isinstance(result, DataError):
-            regions.skipped[name] = str(result)
+            skipped[name] = str(result)
         else:
-            regions[name] = result
+            read[name] = result
+    return read, skipped
+
+
+def gather(outcomes: Iterable[Outcome]) -> Regions:
+    """Collect the series under their last label, in order of label."""
+    regions = Regions()
+    read, regions.skipped = sort_out(outcomes)
+    regions.update(as_series(read))
     return regions
 
 
@@ -115,7 +134,7 @@ def joint_doubts(outcomes: list[Outcome]) -> list[str]:
         raise DataError(f"{where}{failed[0].result}")
     by_kind = defaultdict(list)
     for outcome in outcomes:
-        for kind in outcome.doubts if isinstance(outcome.result, pd.Series) else ():
+        for kind in outcome.doubts if isinstance(outcome.result, Packed) else ():
             by_kind[kind].append(outcome)
     sentences = [
         f"{_named(first)}: {first.doubts[kind]}"
@@ -133,38 +152,3 @@ def joint_doubts(outcomes: list[Outcome]) -> list[str]:
 
 def _named(outcome: Outcome) -> str:
     return quoted(", ".join(outcome.labels))
-
-
-def side_by_side(regions: Regions, notes: Notes) -> pd.DataFrame:
-    """Put the regions on one grid, a column each."""
-    dated = isinstance(next(iter(regions.values())).index, pd.DatetimeIndex)
-    # Each region's dates are evenly spaced, so its first two tell them all.
-    openings = [
-        series.index.values[:2].astype("datetime64[D]" if dated else np.int64).astype(int).tolist()
-        for series in regions.values()
-    ]
-    first = min(own[0] for own in openings)
-    step = math.gcd(*(day - first for own in openings for day in own)) or 1
-    places = []
-    for own, series in zip(openings, regions.values(), strict=True):
-        start, stride = (own[0] - first) // step, (own[-1] - own[0]) // step or 1
-        places.append(slice(start, start + stride * (len(series) - 1) + 1, stride))
-    length = max(place.stop for place in places)
-    limits.check_limit("The table", length * len(regions), limits.MAX_GRID_CELLS, "cells")
-    values = np.full((len(regions), length), np.nan)
-    pooled = []
-    for row, place, (name, series) in zip(values, places, regions.items(), strict=True):
-        row[place] = series.values
-        if "spans" in series.attrs or place.step > 1:
-            pooled.append(name)
-    if pooled:
-        notes.doubt(
-            "pooled",
-            f"Some counts of {listed(pooled)} cover several rows of this table, which cannot show "
-            "that. To fit them, read each with where= (--where), or all with read_regions.",
-        )
-    index = _shared_index(dated, first, step, length).view()
-    frame = pd.DataFrame(values.T, index=index, columns=list(regions), copy=False)
-    about = next(iter(regions.values())).attrs  # these hold for the whole table
-    frame.attrs = {key: about[key] for key in ("unit", "zeros", "line_list") if key in about}
-    return frame

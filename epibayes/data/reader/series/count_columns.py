@@ -11,9 +11,10 @@ from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.table.cells import SUPPRESSED_TEXT
 from epibayes.data.reader.table.numbers import is_fraction
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import mentions, words
+from epibayes.data.vocabulary import MISSING, mentions, words
 from epibayes.errors import DataError
 
+_ROW_NUMBERS = frozenset({"index", "row", "x", "unnamed"})
 _CALENDAR = vocabulary.DAY | vocabulary.WEEK | vocabulary.MONTH | vocabulary.YEAR | {"weekday"}
 
 
@@ -22,8 +23,10 @@ def find_count_column(
 ) -> str | None:
     """Return the one column that can hold counts, or None for a line list."""
     free = [name for name in table.columns if name not in taken]
-    rows_a_date = pd.Series(days, copy=False).value_counts().to_numpy()
+    dates = pd.Series(days, copy=False).value_counts()
+    rows_a_date = dates.to_numpy()
     dates_repeat = bool((rows_a_date > 1).any())
+    table.of_kind(free)  # in one pass
     numbers = [name for name in free if _is_numeric(table, name)]
     numeric = [name for name in numbers if not _describes_rows(table, name, dates_repeat, numbers)]
     whole = [name for name in numeric if not any(map(is_fraction, set(table.sample(name))))]
@@ -39,14 +42,18 @@ def find_count_column(
             f"{table.source} has several columns that may hold the counts: "
             f"{listed(candidates, most=40)}. Choose one with column= (--column){other}."
         )
+    if candidates and _may_describe_cases(table, candidates[0], free, dates):
+        raise DataError(
+            f"{table.source} looks like a list of cases, in which {quoted(candidates[0])} may "
+            "describe each case and not count them. If each row is a case, give line_list=True "
+            "(--line-list). If that column does hold the counts, name it with column= (--column)."
+        )
     if candidates:
         if len(free) > 1:
             notes.say(f"Counts come from the column {quoted(candidates[0])}.")
         return candidates[0]
-    # As many rows on every date are a sign of regions, not of cases.
-    is_panel = len(rows_a_date) > 1 and np.mean(rows_a_date == np.median(rows_a_date)) > 0.8
     has_case_numbers = any(names_cases(name) and _all_differ(table, name) for name in free)
-    if free and (is_panel or not dates_repeat) and not has_case_numbers:
+    if free and (_is_panel(rows_a_date) or not dates_repeat) and not has_case_numbers:
         raise DataError(
             f"{table.source} has no column of counts among {listed(free, most=20)}. Name it with "
             "column= (--column), or give line_list=True (--line-list) if each row is a case."
@@ -54,15 +61,46 @@ def find_count_column(
     return None
 
 
+def _is_panel(rows_a_date: np.ndarray) -> bool:
+    """As many rows on every date are a sign of regions, not of cases."""
+    return len(rows_a_date) > 1 and bool(np.mean(rows_a_date == np.median(rows_a_date)) > 0.8)
+
+
+def _may_describe_cases(table: Table, name: str, free: list[str], dates: pd.Series) -> bool:
+    """Tell a flag or a measurement of each case from counts. `dates` holds the rows of each."""
+    cells = {text.removesuffix(".0") for text in table.sample(name) if text.lower() not in MISSING}
+    is_named = mentions(name, vocabulary.COUNT)
+    is_flag = cells <= ({"0", "1"} if is_named else {"0", "1", "2", "9", "99"}) and len(cells) > 1
+    has_case_numbers = any(
+        names_cases(other) and not _ends_in(other, _ROW_NUMBERS) and _all_differ(table, other)
+        for other in free
+    )
+    if is_flag and has_case_numbers and (not is_named or dates.max() > 1):
+        return True
+    if is_flag + has_case_numbers < 1 + is_named:
+        return False
+    # Counts come at even steps, with as many rows on each date; cases do not.
+    gaps = np.diff(np.sort(dates.index[np.isfinite(dates.index)]))
+    is_even = not len(gaps) or np.mean(gaps == gaps.min()) >= 0.6
+    return not (
+        is_even
+        and (dates.max() == 1 or _is_panel(dates.to_numpy()) or _is_long(table, free, dates))
+    )
+
+
+def _is_long(table: Table, free: list[str], dates: pd.Series) -> bool:
+    """Tell whether a column of places has as many labels as the fullest date has rows."""
+    places = (name for name in free if mentions(name, vocabulary.PLACE))
+    return any(len(table.labels(name).distinct) == dates.max() for name in places)
+
+
 def region_columns(table: Table, taken: Collection[str]) -> list[str]:
     """Return the columns of a table that has one for each region."""
+    free = [name for name in table.columns if name not in taken and table.headers[name]]
     names = [
         name
-        for name in table.columns
-        if name not in taken
-        and table.headers[name]
-        and table.kind(name) in ("number", "blank")
-        and not _is_calendar(name)
+        for name in table.of_kind(free, "number", "blank")
+        if not _is_calendar(name)
         and not (_ends_in(name, vocabulary.IDENTIFIER) and _numbers_rows(table, name))
     ]
     if not names:

@@ -65,7 +65,21 @@ def doubt_zeros(grid: Grid, notes: Notes) -> None:
 def doubt_spacing(grid: Grid, notes: Notes) -> None:
     """Warn if most counts stand alone among blanks, as uneven weekly or monthly reports do."""
     gaps = np.diff(grid.observed)
-    if len(gaps) >= 3 and np.mean(gaps > 1) > 0.6:
+    apart = gaps * grid.step
+    if (
+        grid.axis.dated
+        and grid.axis.tick == "day"
+        and len(gaps) >= 2
+        and (gaps > 1).all()
+        and 28 <= apart.min() <= 31
+    ):
+        notes.doubt(
+            "uneven",
+            "The dates are about a month apart, and each count is read as that of one day. If it "
+            "is that of its calendar month, give unit='month' (--unit month); if it is the total "
+            "since the date before, give totals=True (--totals).",
+        )
+    elif len(gaps) >= 3 and np.mean(gaps > 1) > 0.6:
         notes.doubt(
             "uneven",
             f"The dates are uneven, about {np.median(gaps) * grid.step:g} apart, and each count is "

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epibayes.data.reader.dates.timeline import Axis
-from epibayes.data.reader.series.sums import Reported
+from epibayes.data.reader.dates.axis import Axis
+from epibayes.data.reader.series.sums.parts import Reported
 
 
 @dataclass(eq=False)
@@ -42,9 +42,9 @@ def on_grid(reported: Reported, axis: Axis) -> Grid:
     """Lay values out with blanks for the dates left out, at the step that the values show."""
     days, values = reported
     observed = days[~np.isnan(values)]
-    if 1 < len(observed) == days[-1] - days[0] + 1:  # a value on every day
+    if 1 < len(observed) == days[-1] - days[0] + 1 and axis.months < 2:  # a value on every day
         return Grid(axis, int(days[0]), 1, values.copy(), np.ones(len(values), dtype=np.int64))
-    step = _step(observed, axis)
+    step = axis.months or _step(observed, axis)
     on_step = (days - observed[0]) % step == 0  # blank rows between weekly values go
     days, values = days[on_step], values[on_step]
     filled = np.full((days[-1] - days[0]) // step + 1, np.nan)

@@ -1,26 +1,32 @@
 """Work out a table's shape, and keep the rows and columns that are asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.dates.forms import resembles_date
+from epibayes.data.reader.dates.forms import resembles_date, units_written
 from epibayes.data.reader.dates.parsing import UNREADABLE
-from epibayes.data.reader.dates.time_columns import TimeColumns, find_time
+from epibayes.data.reader.dates.seasons import season_column
+from epibayes.data.reader.dates.time_columns import TimeColumns, find_time, year_columns
 from epibayes.data.reader.dates.timeline import Timeline, read_timeline
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.series.count_columns import find_count_column, region_columns
-from epibayes.data.reader.series.long_shape import LineList, LongShape
+from epibayes.data.reader.series.line_list import LineList
+from epibayes.data.reader.series.long_shape import LongShape
+from epibayes.data.reader.series.results import check_size
+from epibayes.data.reader.series.shape import Shape
+from epibayes.data.reader.series.sums.guard import Guard
+from epibayes.data.reader.series.sums.survey import survey_of_columns, survey_of_rows
 from epibayes.data.reader.series.wide_shape import WideShape
 from epibayes.data.reader.table.cells import SUPPRESSED_TEXT, kind_of
 from epibayes.data.reader.table.numbers import read_numbers
-from epibayes.data.reader.table.selection import matching_rows
+from epibayes.data.reader.table.selection import matching_rows, note_spellings
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import MISSING, is_total
+from epibayes.data.vocabulary import COUNT, MISSING, is_total, mentions
 from epibayes.errors import DataError, OptionError
-
-Shape = LongShape | LineList | WideShape
 
 
 def find_shapes(
@@ -32,20 +38,30 @@ def find_shapes(
     if options.column is not None:
         column = _named_column(table, options)
     labels = [*split_by, *filters]
-    time = find_time(table, options, [*labels, column or ""], notes)
-    timeline = read_timeline(table, time, options, notes)
-    chosen = matching_rows(table, filters)
     # A column that is filtered down to several values still tells their rows apart.
     listed_in_where = [name for name, values in filters.items() if len(values) > 1]
-    fixed = {*time.names, *split_by, *(filters.keys() - listed_in_where)}
-    others = [name for name in table.columns if name not in fixed]
+    fixed = [name for name in labels if name in split_by or name not in listed_in_where]
+    not_time = set(labels) - set(year_columns(table, set(labels) - set(fixed)))
+    time = find_time(table, options, {*not_time, column or ""}, notes)
+    if time.across and (column or every_column or options.line_list):
+        raise _only_rows_to_choose(table, _but(table, time.names + fixed))
+    if unit := _unit_beside_years(table, time, not_time, options):
+        table, column = table.stacked(time.names, unit, "counts"), "counts"
+        time = find_time(table, replace(options, date_column=unit), not_time, notes)
+    timeline = read_timeline(table, time, fixed, options, notes)
+    chosen = matching_rows(table, filters)
+    for label in labels:
+        note_spellings(table, label, notes)
+    summed = [table.find(name, "sum_over") for name in options.summed()]
+    others = _but(table, timeline.names + fixed)
+    guard = partial(Guard, fixed=fixed, chosen=listed_in_where, summed=summed)
     if time.across:
-        if column or every_column or options.line_list:
-            raise _only_rows_to_choose(table, others)
-        yield _wide(table.keep(chosen), time, timeline, options, others, listed_in_where, notes)
+        survey = partial(survey_of_columns, table, time.names, options.decimal)
+        table = table.keep(chosen)
+        yield _wide(timeline, guard(table, others, make_survey=survey), options, notes)
         return
 
-    taken = {*time.names, *labels}
+    taken = {*time.names, *timeline.names, *labels}
     if every_column:
         columns: list[str | None] = list(region_columns(table, taken))
     elif column is None and not options.line_list:
@@ -55,8 +71,12 @@ def find_shapes(
     chosen &= ~_remarks(table, timeline, [name for name in columns if name], notes)
     if not chosen.any():
         raise DataError(f"{table.source} has no dated row among those chosen.")
+    whole_file = table, timeline
     table, timeline = table.keep(chosen), timeline.keep(chosen)
-    others = [name for name in others if name not in columns]
+    others = _but(table, [*timeline.names, *fixed, *filter(None, columns)])
+    if every_column:  # each has a series, so their size is known before the first is read
+        length = timeline.lengths(np.zeros(len(table), dtype=int), is_shared=False).sum()
+        check_size(table.source, len(columns) * int(length))
     for name in columns:
         if name is None:
             _introduce_line_list(table, time, options, notes)
@@ -66,7 +86,27 @@ def find_shapes(
             if options.line_list:
                 notes.say("The rows of each date are added up; a date with no row has no cases.")
         shape = LineList if name is None or options.line_list else LongShape
-        yield shape(table, timeline, name or "cases", values, others, listed_in_where, options)
+        survey = partial(survey_of_rows, *whole_file, name or "", options.decimal)
+        checks = guard(table, others, make_survey=survey)
+        yield shape(table, timeline, name or "cases", values, checks, replace(options, column=name))
+
+
+def _but(table: Table, names: list[str]) -> list[str]:
+    left_out = set(names)
+    return [name for name in table.columns if name not in left_out]
+
+
+def _unit_beside_years(
+    table: Table, time: TimeColumns, taken: Collection[str], options: Options
+) -> str | None:
+    """Return "week" or "month" if the table has a column for each, and a row for each year."""
+    if not time.across or time.form != "numbers":
+        return None
+    unit = options.unit or time.unit or next(iter(units_written(time.names)), None)
+    free = _but(table, [*time.names, *taken])
+    has_years = len(year_columns(table, free)) == 1 or season_column(table) in free
+    is_new = {unit, "counts"}.isdisjoint(table.columns)
+    return unit if unit in ("week", "month") and has_years and is_new else None
 
 
 def _named_column(table: Table, options: Options) -> str:
@@ -78,8 +118,7 @@ def _named_column(table: Table, options: Options) -> str:
         except DataError:
             time = None
         if time and time.across:
-            others = [name for name in table.columns if name not in set(time.names)]
-            raise _only_rows_to_choose(table, others) from None
+            raise _only_rows_to_choose(table, _but(table, time.names)) from None
         raise
 
 
@@ -90,29 +129,22 @@ def _only_rows_to_choose(table: Table, labels: list[str]) -> OptionError:
     )
 
 
-def _wide(
-    table: Table,
-    time: TimeColumns,
-    timeline: Timeline,
-    options: Options,
-    others: list[str],
-    chosen: list[str],
-    notes: Notes,
-) -> WideShape:
-    notes.say(f"The table has a column for each of {counted(len(time.names), 'date')}.")
+def _wide(timeline: Timeline, guard: Guard, options: Options, notes: Notes) -> WideShape:
+    table, headers = guard.table, timeline.names
+    notes.say(f"The table has a column for each of {counted(len(headers), 'date')}.")
     # Sums for a month or a year may stand between the days.
-    is_sum = np.array([is_total(table.headers[name]) for name in time.names])
+    is_sum = np.array([is_total(table.headers[name]) for name in headers])
     if (nameless := np.isnan(timeline.days)).any():
         raise DataError(
-            f"{table.source}: {quoted(time.names[nameless.argmax()])} stands among the dates but "
+            f"{table.source}: {quoted(headers[nameless.argmax()])} stands among the dates but "
             "has none in its header."
         )
     inside = ~timeline.outside(options) & ~is_sum
     if not inside.any():
         raise timeline.nothing_in_window(table.source, slice(None))
-    names = [name for name, is_kept in zip(time.names, inside, strict=True) if is_kept]
+    names = [name for name, is_kept in zip(headers, inside, strict=True) if is_kept]
     values = read_numbers(table, names, options.decimal, notes)
-    return WideShape(table, timeline.keep(inside), "counts", values, others, chosen, options, names)
+    return WideShape(table, timeline.keep(inside), "counts", values, guard, options, names)
 
 
 def _introduce_line_list(table: Table, time: TimeColumns, options: Options, notes: Notes) -> None:
@@ -124,6 +156,14 @@ def _introduce_line_list(table: Table, time: TimeColumns, options: Options, note
     notes.say(
         f"Each row is read as one case, dated by {listed(time.names)}; a day with no row has none."
     )
+    named = [name for name in table.columns if mentions(name, COUNT - {"new", "value"})]
+    for name in table.of_kind(named, "number")[:1]:
+        if set(table.sample(name)) - {"0", "1", ""}:
+            notes.doubt(
+                "batches",
+                f"The numbers in {quoted(name)} are not used. If they say how many cases each row "
+                "holds, name that column with column= (--column).",
+            )
 
 
 def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes) -> np.ndarray:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.dates.timeline import Axis
+from epibayes.data.reader.dates.axis import Axis
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.series import doubts
 from epibayes.data.reader.series.grid import Grid, on_grid
-from epibayes.data.reader.series.sums import Reported
+from epibayes.data.reader.series.sums.parts import Reported
 from epibayes.data.reader.table.numbers import SUPPRESSED
 from epibayes.data.revisions import mended
 from epibayes.data.unreported import pooled
@@ -168,7 +168,8 @@ def _from_start(grid: Grid, notes: Notes) -> Grid:
 
 def summary(grid: Grid, name: str) -> str:
     """Say in one sentence what a series holds."""
-    unit = {1: "daily count", 7: "weekly count"}.get(grid.step, f"{grid.step}-day count")
+    noun = grid.axis.noun(grid.step)
+    unit = f"{'daily' if noun == 'day' else noun + 'ly' * noun.isalpha()} count"
     observed = grid.observed
     spans = grid.spans[observed]
     totals, blanks = int(np.count_nonzero(spans > 1)), len(grid.values) - int(spans.sum())

@@ -7,8 +7,8 @@ import numpy as np
 from epibayes.data import limits
 from epibayes.data.counts import UNIT_DAYS
 from epibayes.data.notes import Notes, counted
+from epibayes.data.reader.dates.axis import Axis
 from epibayes.data.reader.dates.parsing import day_number
-from epibayes.data.reader.dates.timeline import Axis
 
 # A quiet stretch is doubtful, or absurd, if it is longer than the list and than both of these
 # numbers of days and of intervals. A mistyped year adds 365 days.
@@ -33,9 +33,11 @@ def with_quiet_days(
             "with end= (--end), so that the quiet days since then count as zeros."
         )
     lead, tail = int(max(days[0] - first, 0)) // step, int(last - days[-1]) // step
-    limits.check_limit(source, (lead + tail) * step, limits.MAX_SPAN_YEARS * 365, "days")
+    limits.check_limit(
+        source, axis.in_days((lead + tail) * step), limits.MAX_SPAN_YEARS * 365, "days"
+    )
     grid = np.arange(days[0] - lead * step, days[-1] + tail * step + 1, step)
-    noun = f"quiet {'week' if step == 7 else axis.unit}"
+    noun = f"quiet {axis.noun(step)}"
     if lead:
         notes.say(
             f"Added {counted(lead, noun)} as zeros before the first case, from "
@@ -56,7 +58,7 @@ def _edge(name: str, bound: float, known: np.ndarray, step: int, axis: Axis, not
     beyond = bound - case if is_end else case - bound
     if beyond <= 0:
         return bound
-    unit = "day" if axis.dated else axis.unit
+    unit = axis.tick
 
     def is_longer_than(days: int, intervals: int) -> bool:
         return bool(beyond > max(known[-1] - known[0], days / UNIT_DAYS[unit], intervals * step))
@@ -70,7 +72,7 @@ def _edge(name: str, bound: float, known: np.ndarray, step: int, axis: Axis, not
             f"case, {axis.label(case)}. Give the date on which the list's coverage {name}s.",
         )
         return case
-    today = day_number(*datetime.date.today().timetuple()[:3])
+    today = axis.time_of(day_number(*datetime.date.today().timetuple()[:3]))
     if is_end and axis.dated and bound > today:
         notes.doubt(
             name,

@@ -1,54 +1,43 @@
 """Tables with a column for each day and a row for each region or part."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from epibayes.data.notes import Notes
-from epibayes.data.reader.dates.timeline import Timeline
-from epibayes.data.reader.options import Options
 from epibayes.data.reader.series.count_columns import is_code
-from epibayes.data.reader.series.long_shape import first_of_each, note_repeats
-from epibayes.data.reader.series.overlap import check_overlap
-from epibayes.data.reader.series.sums import Parts, Reported, add_up
+from epibayes.data.reader.series.shape import Shape, note_repeats
+from epibayes.data.reader.series.sums.parts import Parts, Reported, add_up
 from epibayes.data.reader.table.cells import Cells
 from epibayes.data.reader.table.numbers import first_fault, not_a_count
-from epibayes.data.reader.table.selection import combine
-from epibayes.data.reader.table.text_table import Table
+from epibayes.data.reader.table.selection import combine, first_of_each
 from epibayes.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
-class WideShape:
+class WideShape(Shape):
     """`values` has a row for each of `day_columns` and a column for each row of the table."""
 
-    table: Table
-    timeline: Timeline
-    name: str
-    values: np.ndarray
-    others: list[str]
-    chosen: Collection[str]
-    options: Options
     day_columns: list[str]
 
     def report(self, rows: np.ndarray, notes: Notes) -> Reported:
         """Return the counts of one region, with its rows summed."""
         days, order = self._days(notes)
         values = self.values if len(rows) == len(self.table) else self.values[:, rows]
+        in_order = values[order] if (np.diff(order) != 1).any() else values
+        if len(rows) > 1:
+            labels, kept = self._labels(rows, values, notes)
+            in_order = in_order if len(kept) == len(rows) else in_order[:, kept]
+            parts = Parts(days, in_order, None, labels, rows[kept])
+            self.guard.check(parts, notes)
         if (at := first_fault(values)) is not None:
             day, row = divmod(at, len(rows))
             date = self.timeline.axis.label(self.timeline.days[day])
             raise not_a_count(self.table, self.day_columns[day], rows[row], date, values[day, row])
-        if (np.diff(order) != 1).any():
-            values = values[order]
         if len(rows) == 1:
-            return Reported(days, values[:, 0])
-        labels, kept = self._labels(rows, values, notes)
-        parts = Parts(days, values if len(kept) == len(rows) else values[:, kept], None, labels)
-        check_overlap(self.table.source, parts, self.chosen, notes)
-        return add_up(parts, self.timeline.axis, self.options.cumulative, notes)
+            return Reported(days, in_order[:, 0])
+        return add_up(self.table.source, parts, self.timeline.axis, self.options, notes)
 
     def _days(self, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
         days, positions = self.timeline.distinct_days(np.arange(len(self.day_columns)), notes)
@@ -61,7 +50,9 @@ class WideShape:
     def _label_columns(self) -> list[str]:
         """The columns that are not days, with text before codes and other numbers."""
         table = self.table
-        return sorted(self.others, key=lambda n: (table.kind(n) != "text", not is_code(table, n)))
+        return sorted(
+            self.guard.others, key=lambda n: (table.kind(n) != "text", not is_code(table, n))
+        )
 
     def _labels(
         self, rows: np.ndarray, values: np.ndarray, notes: Notes
@@ -71,7 +62,7 @@ class WideShape:
         for name in self._label_columns:
             if parts == len(rows):
                 break
-            part, finer = combine(part, self.table.cells(name).codes[rows])
+            part, finer = combine(part, self.table.labels(name).codes[rows])
             if finer > parts:
                 keys.append(name)
             parts = finer
@@ -87,5 +78,5 @@ class WideShape:
         if is_repeat.any():
             note_repeats(self.table, rows[is_repeat], notes)
         kept = np.flatnonzero(~is_repeat)
-        columns = {name: self.table.cells(name) for name in keys}
+        columns = {name: self.table.labels(name) for name in keys}
         return {name: Cells(c.codes[rows[kept]], c.distinct) for name, c in columns.items()}, kept

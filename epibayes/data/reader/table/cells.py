@@ -1,10 +1,11 @@
 """A column as its distinct texts and a code a row, so that each text is looked at once."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ SUPPRESSED_TEXT = re.compile(
     re.IGNORECASE,
 )
 _NUMBER_TEXT = re.compile(r"['(<>≤≥]?=? ?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[)%*]?")
+_MOST_NAMES = 200_000  # a column with more distinct texts names cases, not places
 _SPACES = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 
@@ -55,6 +57,19 @@ class Cells:
         merged = texts.dictionary_encode()
         return Cells(merged.indices.to_numpy()[self.codes], merged.dictionary)
 
+    def spelt_alike(self) -> "Cells":
+        """Give texts that are `comparable` the spelling that most of their rows have."""
+        if len(self.distinct) > _MOST_NAMES:
+            return self
+        keys = [comparable(text) for text in self.texts]
+        if len(set(keys)) == len(keys):
+            return self
+        rarest_first = np.argsort(-np.bincount(self.codes, minlength=len(keys)), kind="stable")[
+            ::-1
+        ]
+        usual = {keys[code]: self.texts[code] for code in rarest_first}
+        return self.rewritten(pa.array([usual[key] for key in keys]))
+
     @cached_property
     def texts(self) -> list[str]:
         """The distinct texts, as Python strings."""
@@ -85,11 +100,18 @@ def equals_text(column: pa.ChunkedArray, text: str) -> np.ndarray:
     return pc.equal(cells.distinct, text).to_numpy(zero_copy_only=False)[cells.codes]
 
 
+def comparable(text: str) -> str:
+    """Ignore letter case, spaces, and the ".0" that a code gets on its way through pandas."""
+    text = " ".join(unicodedata.normalize("NFC", trim(text)).casefold().split())
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+
+
 def trim(text: str) -> str:
     """Remove spaces of every width from both ends."""
     return text.strip(_SPACES)
 
 
+@lru_cache(maxsize=4096)
 def kind_of(text: str) -> Kind:
     """Tell what one trimmed cell looks like."""
     if text.isdecimal() and len(text) != 8:

@@ -1,7 +1,7 @@
 """Cells to numbers: thousands separators, decimal commas, blanks and suppressed cells."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -92,23 +92,32 @@ def _is_digits(column: pa.ChunkedArray) -> bool:
     return pa.types.is_integer(column.type)
 
 
+def usual_mark(delimiter: str | None) -> str:
+    """Return the decimal mark that goes with a delimiter: with semicolons it is the comma."""
+    return "," if delimiter == ";" else "."
+
+
+def mark_shown(texts: Iterable[str]) -> str | None:
+    """Return the decimal mark of most of those cells that allow only one, if any does."""
+    votes = dict.fromkeys(".,", 0)
+    for text in texts:
+        possible = [mark for mark in votes if np.isfinite(to_number(text, mark))]
+        if len(possible) == 1:
+            votes[possible[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
 def _decimal_mark(
     texts: list[str], delimiter: str | None, place: Callable[[str], str], notes: Notes
 ) -> str:
     """Settle the decimal mark from the cells that allow only one, or else from the delimiter."""
     marked = [text for text in texts if "." in text or "," in text]
     either = [text for text in marked if _EITHER.fullmatch(text)]
-    votes = dict.fromkeys(".,", 0)
-    for text in marked if len(either) < len(marked) else ():
-        possible = [mark for mark in votes if np.isfinite(to_number(text, mark))]
-        if len(possible) == 1:
-            votes[possible[0]] += 1
-    # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    usual = "," if delimiter == ";" else "."
-    mark = max(votes, key=votes.__getitem__) if any(votes.values()) else usual
+    shown = mark_shown(marked) if len(either) < len(marked) else None
+    mark = shown or usual_mark(delimiter)
     doubtful = [text for text in either if mark in text]
     # Counts are whole, so 1.234 is either a thousand and more or no count at all.
-    if doubtful and delimiter is not None and not any(votes.values()):
+    if doubtful and delimiter is not None and not shown:
         raise DataError(
             f"{place(doubtful[0])}: {quoted(doubtful[0])} may have a thousands separator or "
             "decimals. Give the decimal mark: decimal=',' (--decimal ,) or decimal='.'."

@@ -4,18 +4,28 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.table.cells import Cells, Kind, equals_text, main_kind, trim
-from epibayes.data.reader.table.margins import Top, is_footnote
+from epibayes.data.reader.table.cells import (
+    Cells,
+    Kind,
+    as_text,
+    equals_text,
+    kind_of,
+    main_kind,
+    trim,
+)
+from epibayes.data.reader.table.margins import Top, is_footnote, may_hold_counts
 from epibayes.data.vocabulary import words
 from epibayes.errors import DataError, OptionError, unknown
 from epibayes.text import terminal_text
 
 _SAMPLE_ROWS = 300
+_SAMPLE_CELLS = 2_000_000
 _MOST_FOOTNOTES = 100
 
 
@@ -37,6 +47,8 @@ class Table:
         The file's row number of position 0.
     delimiter : str or None
         None where numbers were stored as numbers, so that a point is the decimal mark.
+    per_row : int
+        The positions that come from one row of the file: more than one once it is `stacked`.
     """
 
     source: str
@@ -45,7 +57,9 @@ class Table:
     rows: np.ndarray
     first_row: int
     delimiter: str | None = None
+    per_row: int = 1
     _cells: dict[str, Cells] = field(default_factory=dict, init=False)
+    _labels: dict[str, Cells] = field(default_factory=dict, init=False)
     _samples: dict[str, list[str]] = field(default_factory=dict, init=False)
     _kinds: dict[str, Kind] = field(default_factory=dict, init=False)
 
@@ -61,13 +75,19 @@ class Table:
         """Return the rows that count of one column."""
         if len(self) and self.rows[-1] - self.rows[0] + 1 == len(self):
             return self.columns[name].slice(self.rows[0], len(self))
-        return self.columns[name].take(self.rows)
+        return _taken(self.columns[name], self.rows)
 
     def cells(self, name: str) -> Cells:
         """Return one column as codes and distinct texts."""
         if name not in self._cells:
             self._cells[name] = Cells.of(self.column(name))
         return self._cells[name]
+
+    def labels(self, name: str) -> Cells:
+        """Return a column of names, with one spelling for those that differ in letter case."""
+        if name not in self._labels:
+            self._labels[name] = self.cells(name).spelt_alike()
+        return self._labels[name]
 
     def text_at(self, name: str, row: int) -> str:
         """Return one cell."""
@@ -76,30 +96,64 @@ class Table:
     def sample(self, name: str) -> list[str]:
         """Return the cells of rows spread evenly over the table."""
         if name not in self._samples:
-            spread = np.linspace(0, len(self) - 1, min(len(self), _SAMPLE_ROWS)).astype(int)
-            cells = Cells.of(_few(self.columns[name], self.rows[spread]))
-            self._samples[name] = [cells.texts[code] for code in cells.codes]
+            self._sample_together([name])
         return self._samples[name]
+
+    @cached_property
+    def _sampled_rows(self) -> np.ndarray:
+        most = min(len(self), _SAMPLE_ROWS, _SAMPLE_CELLS // len(self.columns))
+        return self.rows[np.linspace(0, len(self) - 1, most).astype(int)]
+
+    def _sample_together(self, names: list[str]) -> None:
+        """Sample columns of one type in one pass, since each call to Arrow has a fixed cost."""
+        rows, columns = self._sampled_rows, [self.columns[name] for name in names]
+        if len(rows) < len(columns[0]):
+            columns = [_taken(column, rows) for column in columns]
+        chunks = [chunk for column in columns for chunk in column.chunks]
+        cells = Cells.of(pa.chunked_array(chunks, columns[0].type))
+        texts = np.array(cells.texts, dtype=object)[cells.codes].reshape(len(names), -1)
+        self._samples.update(zip(names, texts.tolist(), strict=True))
+
+    def of_kind(self, names: Sequence[str], *kinds: Kind) -> list[str]:
+        """Return those of some columns whose `kind` is one of these."""
+        new = [name for name in names if name not in self._samples]
+        if texts := [name for name in new if self.columns[name].type == pa.string()]:
+            self._sample_together(texts)
+        return [name for name in names if self.kind(name) in kinds]
 
     def kind(self, name: str) -> Kind:
         """Tell what most filled cells of a column look like."""
         if name not in self._kinds:
             kind = main_kind(self.sample(name))
-            if kind == "blank" and len(self) > _SAMPLE_ROWS:
+            if kind == "blank" and len(self) > len(self._sampled_rows):
                 kind = main_kind(self.cells(name).distinct[:_SAMPLE_ROWS].to_pylist())
             self._kinds[name] = kind
         return self._kinds[name]
 
     def number_of(self, row: int) -> str:
         """Return the number that the file's editor shows for a row."""
-        return str(self.rows[row] + self.first_row)
+        return str(self.rows[row] // self.per_row + self.first_row)
+
+    def stacked(self, names: list[str], header: str, value: str) -> "Table":
+        """Return the table with some columns turned into two: their `header` and their `value`."""
+        length, count = len(self.columns[names[0]]), len(names)
+        row, which = np.divmod(np.arange(length * count), count)
+        columns = {
+            name: cells.take(row) for name, cells in self.columns.items() if name not in names
+        }
+        texts = [as_text(self.columns[name].combine_chunks()) for name in names]
+        columns[header] = pa.chunked_array([[self.headers[name] for name in names]]).take(which)
+        columns[value] = pa.chunked_array(texts).take(which * length + row)
+        rows = (count * self.rows[:, None] + np.arange(count)).ravel()
+        headers = {name: self.headers.get(name, name) for name in columns}
+        return replace(self, headers=headers, columns=columns, rows=rows, per_row=count)
 
     def find(self, name: object, option: str) -> str:
         """Return the column that the user means, whatever the spaces and letter case."""
         text = trim(str(name))
         exact = [known for known, header in self.headers.items() if text in (known, header)]
-        loose = [known for known in self.headers if words(known) == words(text) != []]
-        matches = exact or loose
+        wanted = words(text)
+        matches = exact or [known for known in self.headers if words(known) == wanted != []]
         if len(matches) > 1:
             raise OptionError(
                 f"{self.source}: {option} {text!r} fits several columns: {listed(matches)}. "
@@ -111,11 +165,14 @@ class Table:
         return matches[0]
 
 
-def _few(column: pa.ChunkedArray, rows: np.ndarray) -> pa.ChunkedArray:
-    """Take a few rows chunk by chunk; Arrow's own `take` would first join all the chunks."""
+def _taken(column: pa.ChunkedArray, rows: np.ndarray) -> pa.ChunkedArray:
+    """Take increasing rows chunk by chunk; Arrow's own `take` would first join all the chunks."""
+    if column.num_chunks == 1:
+        return column.take(rows)
     pieces, start = [], 0
     for chunk in column.chunks:
-        pieces.append(chunk.take(rows[(rows >= start) & (rows < start + len(chunk))] - start))
+        first, stop = np.searchsorted(rows, [start, start + len(chunk)])
+        pieces.append(chunk.take(rows[first:stop] - start))
         start += len(chunk)
     return pa.chunked_array(pieces, column.type)
 
@@ -148,24 +205,47 @@ def without_margins(table: Table, top: Top, titles: int, notes: Notes) -> Table:
     """Leave out footnotes and repeats of the header, and say what was passed over."""
     if titles:
         notes.say(f"Skipped {counted(titles, 'title row')} above the table.")
+    if top.passed_over:
+        notes.doubt(
+            "titles",
+            f"A row above the table is left out as a title, but may hold counts "
+            f"({listed(top.passed_over, most=4)}). If so, put it below the header.",
+        )
     if top.header is None:
         notes.say("There is no header, so the columns are called 'column 1', 'column 2' and so on.")
     elif (repeats := _rows_equal_to(table, table.headers)).size:
         notes.say(f"Skipped the repeated header in row {listed(repeats, table.number_of)}.")
         table = _without(table, repeats)
-    names = list(table.columns)[: len(top.kinds)]
+    return _without_footnotes(table, len(top.kinds), notes)
+
+
+def _without_footnotes(table: Table, shown: int, notes: Notes) -> Table:
+    """Cut the remarks below a table. The first `shown` columns say what a row of data is like."""
+    names, beyond = list(table.columns)[:shown], list(table.columns.values())[shown:]
     head = table.keep(slice(_SAMPLE_ROWS))
     kinds = [head.kind(name) for name in names]
     end = len(table)
-    while end > max(1, len(table) - _MOST_FOOTNOTES) and is_footnote(
-        [table.text_at(name, end - 1) for name in names], kinds
-    ):
+    doubtful: list[tuple[str, list[str]]] = []
+    while end > max(1, len(table) - _MOST_FOOTNOTES):
+        row = [table.text_at(name, end - 1) for name in names]
+        # A region's first report may come long after the first columns.
+        rest = (str(column[table.rows[end - 1]].as_py() or "") for column in beyond)
+        if not is_footnote(row, kinds) or any(kind_of(trim(cell)) == "number" for cell in rest):
+            break
         end -= 1
+        if may_hold_counts(row, kinds):
+            doubtful.insert(0, (table.number_of(end), row))
     if end < len(table):
         text = next((cell for name in names if (cell := table.text_at(name, end))), "")
         notes.say(
             f"Skipped {counted(len(table) - end, 'row')} below the table, from row "
             f"{table.number_of(end)} ({quoted(text)})."
+        )
+    if doubtful:
+        notes.doubt(
+            "footnotes",
+            f"Row {listed([number for number, _ in doubtful], str)} is left out as a footnote, "
+            f"but may hold data ({listed(doubtful[0][1], most=4)}). If so, give it a date.",
         )
     return table.keep(slice(end))
 

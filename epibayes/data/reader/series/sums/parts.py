@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.dates.timeline import Axis
+from epibayes.data.reader.dates.axis import Axis
+from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.cells import Cells
+from epibayes.data.reader.table.numbers import SUPPRESSED
+from epibayes.errors import DataError
 
 # The cells that tell the parts apart, by column
 Labels = dict[str, Cells]
 
-_NO_ROW_NO_CASES = " If no row means no cases, give line_list=True (--line-list) with column=."
+_PARTIAL_SUMS = "If a missing part means no cases, give partial_sums=True (--partial-sums)."
 
 
 class Reported(NamedTuple):
-    """One value for each of some increasing days: a number, NaN or `figures.SUPPRESSED`."""
+    """One value for each of some increasing days: a number, NaN or `SUPPRESSED`."""
 
     days: np.ndarray
     values: np.ndarray
@@ -25,18 +28,20 @@ class Parts(NamedTuple):
     """Series that make up one region.
 
     `values` has a row a day and a column a part, with 0 where `present` says that the file has
-    no row. `labels` holds, for each column that tells parts apart, a cell for each part.
+    no row. `labels` holds, for each column that tells parts apart, a cell for each part, and
+    `rows` a row of the table for each.
     """
 
     days: np.ndarray
     values: np.ndarray
     present: np.ndarray | None
     labels: Labels
+    rows: np.ndarray
 
 
-def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported:
+def add_up(source: str, parts: Parts, axis: Axis, options: Options, notes: Notes) -> Reported:
     """Sum the parts. A date on which one of them is not known is not observed."""
-    days, values, present, labels = parts
+    days, values, present, labels, _ = parts
     if values.shape[1] == 1:
         return Reported(days, values[:, 0])
     notes.say(
@@ -44,6 +49,8 @@ def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported
         "(--where) chooses among them."
     )
     is_unknown = np.isnan(values) if present is None else np.isnan(values) | ~present
+    if options.partial_sums:
+        return Reported(days, _partial_sums(parts, axis, options.cumulative, notes))
     is_empty = is_unknown.all(axis=0)
     if is_empty.any() and not is_empty.all():
         notes.doubt(
@@ -55,15 +62,53 @@ def add_up(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> Reported
     if present is None or present.all():
         sums = values.sum(axis=1)
     else:
-        sums = _sums_with_absent_rows(values, present, labels, cumulative, notes)
+        sums = _sums_with_absent_rows(values, present, labels, options.cumulative, notes)
     partial = np.isnan(sums) & ~is_unknown.all(axis=1)
+    if np.isfinite(values).any() and not np.isfinite(sums).any() and not is_empty.all():
+        raise no_whole_sum(source)
     if partial.any():
-        notes.doubt(
-            "blank parts",
-            f"The sum is not observed on {listed(days[partial], axis.label)}, when one of its "
-            f"parts is blank or has no row.{'' if cumulative else _NO_ROW_NO_CASES}",
-        )
+        doubt_blank_parts(days[partial], axis, notes)
     return Reported(days, sums)
+
+
+def no_whole_sum(source: str) -> DataError:
+    """Build the error for parts of which some are known, but never all."""
+    return DataError(
+        f"{source}: the sum is not known on any date, since on each one of its parts is missing: "
+        f"blank or suppressed. Choose parts with where= (--where) or by= (--by). {_PARTIAL_SUMS}"
+    )
+
+
+def doubt_blank_parts(days: np.ndarray, axis: Axis, notes: Notes) -> None:
+    """Warn of sums that are missing for want of one part."""
+    notes.doubt(
+        "blank parts",
+        f"The sum is not observed on {listed(days, axis.label)}, when one of its parts is blank or "
+        f"has no row. {_PARTIAL_SUMS}",
+    )
+
+
+def _partial_sums(parts: Parts, axis: Axis, cumulative: bool, notes: Notes) -> np.ndarray:
+    """Sum the parts that are known. A date on which none is known stays missing."""
+    is_known = np.isfinite(parts.values) & (True if parts.present is None else parts.present)
+    values, is_told = np.where(is_known, parts.values, 0), is_known.any(axis=1)
+    if (lacking := is_told & ~is_known.all(axis=1)).any():
+        said = (
+            f"A missing part counts as no new cases on {listed(parts.days[lacking], axis.label)}."
+        )
+        if (parts.values == SUPPRESSED).any():
+            notes.doubt("suppressed", f"{said} So does a suppressed one, and those sums run low.")
+        else:
+            notes.say(said)
+    return np.where(
+        is_told, (_held(values, is_known) if cumulative else values).sum(axis=1), np.nan
+    )
+
+
+def _held(totals: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """Let a part that falls silent keep its cumulative count, or the sum would seem revised."""
+    latest = np.where(is_known, np.arange(len(totals), dtype=np.int32)[:, None], 0)
+    return np.take_along_axis(totals, np.maximum.accumulate(latest, axis=0), axis=0)
 
 
 def _sums_with_absent_rows(
@@ -74,15 +119,14 @@ def _sums_with_absent_rows(
     going = np.logical_or.accumulate(present[::-1], axis=0)[::-1]
     holes = (begun & going & ~present).any(axis=1)
     is_sparse = holes.mean() > 0.5
-    if cumulative:  # a part that falls silent keeps its total, or the sum would seem revised
-        latest = np.where(present, np.arange(len(present), dtype=np.int32)[:, None], 0)
-        values = np.take_along_axis(values, np.maximum.accumulate(latest, axis=0), axis=0)
+    if cumulative:
+        values = _held(values, present)
     sums = values.sum(axis=1)
     if is_sparse:
         notes.doubt(
             "sparse parts",
             "Most dates lack rows for some parts, and a part with no row is taken to have no new "
-            f"count.{'' if cumulative else _NO_ROW_NO_CASES}",
+            "count. partial_sums=True (--partial-sums) confirms that.",
         )
         return sums
     if late := int((~present[0]).sum()):

@@ -1,0 +1,1 @@
+"""Tables of policies and of covariates, read with the same code as those of counts."""

@@ -1,0 +1,195 @@
+"""Tables of policies and of covariates are read as those of counts are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from epibayes.data.covariates import read_covariates
+from epibayes.data.policies import read_policies
+from epibayes.errors import DataError, EpibayesWarning
+
+SPELL = {None: {"schools": ["2020-03-16", "2020-04-10"]}}
+
+
+@pytest.fixture
+def policies(saved):
+    return lambda text, **options: read_policies(saved(text), **options)
+
+
+@pytest.fixture
+def covariates(saved):
+    def read(text, dated=True, **options):
+        (frame,) = read_covariates(saved(text), dated, **options).values()
+        return frame.fillna(-1).to_dict("list")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "policy,start,stop",
+        "name,start,end",
+        "what,from,to",
+        "Maßnahme,Beginn,Ende",
+        "measure,date,date_ended",
+        "policy,Date in effect,Date lifted",
+    ],
+)
+def test_policy_that_ends(policies, header):
+    assert policies(f"{header}\nschools,2020-03-16,2020-04-10\n") == SPELL
+
+
+def test_dates_of_policies_are_written_as_those_of_counts_are(policies):
+    assert policies("Closures\n\npolicy;start;end\nschools;16.03.20;10.04.20\nSource: us") == SPELL
+    assert policies("policy,start,end\nschools,43906,43931\n") == SPELL
+
+
+def test_later_date_of_no_known_meaning(policies):
+    with pytest.warns(EpibayesWarning, match="taken to end on the dates in 'relaxed'"):
+        assert policies("policy,start,relaxed\nschools,2020-03-16,2020-04-10\n") == SPELL
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "date signed,date applied",
+        "date,date effective",
+        "start,begin",
+        "date,relaxed",
+        "start,end,lifted",
+    ],
+)
+def test_choice_between_two_dates_is_an_error(policies, header):
+    names = header.split(",")
+    dates = ",".join(f"2020-03-1{n}" for n in range(len(names)))
+    with pytest.raises(DataError, match=f"several columns.*'{names[-1]}'.*called 'start'"):
+        policies(f"policy,{header}\nschools,{dates}\n")
+
+
+def test_unused_columns_are_named(policies):
+    text = ",policy,date issued,date in effect,level,notes\n0,schools,2020-03-10,2020-03-16,2,all\n"
+    assert policies(text, notes=(notes := [])) == {None: {"schools": ["2020-03-16"]}}
+    assert "'column 1', 'date issued', 'level', 'notes'" in " ".join(notes)
+
+
+OWN = {"North": {"schools": ["2020-03-16"]}, "South": {"shops": ["2020-03-19"]}}
+TWO_REGIONS = "{},policy,date\nNorth,schools,2020-03-16\nSouth,shops,2020-03-19\n"
+
+
+def test_each_region_has_its_own_policies(policies):
+    assert policies(TWO_REGIONS.format("district")) == OWN
+    assert policies(TWO_REGIONS.format("alue"), regions=["north"]) == OWN
+    with pytest.warns(EpibayesWarning, match=r"'alue' are not used.*'region'"):
+        policies(TWO_REGIONS.format("alue"), regions=["East"])
+    assert policies("alue,schools,shops\nNorth,3/16/20,\nSouth,,3/19/20", regions=["North"]) == OWN
+    text = (
+        "country,state,state_code,policy,date\nX,North,N,schools,3/16/20\nX,South,S,shops,3/19/20"
+    )
+    assert policies(text) == OWN
+
+
+def test_wide_table_with_ends(policies):
+    text = "state,schools,schools end\nNorth,2020-03-16,2020-04-10\n"
+    assert policies(text) == {"North": SPELL[None]}
+
+
+def test_letter_case_makes_no_new_region_or_policy(policies, saved):
+    text = "region,policy,start,end\nNorth,shops,3/1/20,3/20/20\nNORTH,Shops,4/1/20,\n"
+    assert policies(text) == {"North": {"shops": ["2020-03-01", "2020-03-20", "2020-04-01"]}}
+    found = read_covariates(saved("date,area,x\n2020-03-01,North,5\n2020-03-08,NORTH,3\n"), True)
+    assert {name: list(frame["x"]) for name, frame in found.items()} == {"North": [5, 3]}
+    with pytest.raises(DataError, match="same region"):
+        read_policies({"North": {"a": "2020-03-01"}, "NORTH": {"b": "2020-03-05"}})
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("policy,date\nschools,03/04/2020\nshops,05/04/2020\n", "year first, as 2020-04-03"),
+        ("policy,date\nschools,mid March\nshops,2020-03-20\n", "row 2.*'mid March' is not a date"),
+        ("policy,start,end\nschools,,2020-04-10\nshops,2020-03-20,\n", "has no start"),
+        ("region,policy,date\nNorth,a,2020-03-16\n,b,2020-03-17\n", "row 3: 'region' is blank"),
+        ("state,county,policy,date\nN,a,x,3/16/20\nN,b,x,3/17/20\nS,c,x,3/18/20", "of regions"),
+        ("a,b,date\nNorth,x,2020-03-16\nSouth,y,2020-03-17\n", "may name the policies"),
+    ],
+)
+def test_advice_for_policies_names_no_option_of_the_counts(policies, text, cause):
+    with pytest.raises(DataError, match=cause) as error:
+        policies(text)
+    assert "--" not in str(error.value)
+    assert "dayfirst" not in str(error.value)
+
+
+def test_policies_by_number(policies):
+    found = policies("policy;week\nschools;4,5\nshops;Week 7\n", dated=False)[None]
+    assert (found, found.unit) == ({"schools": [4.5], "shops": [7]}, "week")
+
+
+DATES = ["2020-03-01", "2020-03-08", "2020-03-15"]
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "expected"),
+    [
+        (";", ["1.250", "980", "1.100"], [1250, 980, 1100]),
+        (",", ['"1,250"', "980", '"1,100"'], [1250, 980, 1100]),
+        (",", ["0.95", "NA", "0.60"], [0.95, -1, 0.6]),
+        (";", ["0,95", "-", "-0,60"], [0.95, -1, -0.6]),
+        (",", ["1.250", "1", "1.125"], [1.25, 1, 1.125]),
+        (";", ["1,250", "1", "1,125"], [1.25, 1, 1.125]),
+    ],
+)
+def test_numbers_of_covariates(covariates, delimiter, cells, expected):
+    rows = [("date", "x"), *zip(DATES, cells, strict=True)]
+    assert covariates("\n".join(map(delimiter.join, rows))) == {"x": expected}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("date,x\n2020-03-01,1.250\n2020-03-08,980\n", "no thousands separator"),
+        ("date,x\n2020-03-01,1\n2020-03-08,high\n2020-03-15,2\n", "row 3: 'x' must hold numbers"),
+        ("date,x\n01/03/2020,1\n08/03/2020,2\n", "year first"),
+        ("sent,seen,x\n2020-03-01,2020-03-02,1\n2020-03-08,2020-03-09,2\n", "'sent', 'seen'"),
+        ("day,x\n1,0.5\n2,0.7\n", "column called date"),
+    ],
+)
+def test_advice_for_covariates_names_no_option_of_the_counts(covariates, text, cause):
+    with pytest.raises(DataError, match=cause) as error:
+        covariates(text)
+    assert "--" not in str(error.value)
+
+
+@pytest.mark.parametrize("header", ["", "X", "Unnamed: 0", "id"])
+@pytest.mark.parametrize("numbers", [(0, 1, 2), (1, 2, 3), (4, 9, 17)])
+def test_row_numbers_are_not_a_covariate(covariates, header, numbers):
+    rows = [
+        f"{n},{date},9,0.{at},us" for at, (n, date) in enumerate(zip(numbers, DATES, strict=True))
+    ]
+    text = "\n".join([f"{header},date,fips,mobility,source", *rows])
+    assert covariates(text, notes=(notes := [])) == {"mobility": [0, 0.1, 0.2]}
+    assert f"'{header or 'column 1'}', 'fips', 'source'" in " ".join(notes)
+
+
+def test_column_that_only_counts_up_is_doubted(covariates):
+    rows = [f"{n + 1},{date},0.{n}" for n, date in enumerate(DATES)]
+    with pytest.warns(EpibayesWarning, match="'lfd' only numbers the rows, and is not used"):
+        assert list(covariates("\n".join(["lfd,date,x", *rows]))) == ["x"]
+
+
+def test_times_of_covariates(saved):
+    for text, dates in {
+        "month,rain\n2020-03,5\n2020-04,9\n": ["2020-03-01", "2020-04-01"],
+        "week_start,rain\n2020-03-02,5\n2020-03-09,9\n": ["2020-03-02", "2020-03-09"],
+        "Year,Month,Day,rain\n2020,3,1,5\n2020,3,2,9\n": ["2020-03-01", "2020-03-02"],
+    }.items():
+        frame = read_covariates(saved(text), True)[None]
+        assert frame.to_dict() == {"rain": dict(zip(dates, [5, 9], strict=True))}
+
+
+def test_frame_that_was_read_reads_the_same_again():
+    numbers = {"Unnamed: 0": [0.0, 1, 2], "week": [9.0, 10, 11], "state": [1e-12, np.nan, 3e20]}
+    for dated, index in ((True, DATES), (False, [1.0, 2.5, 4.0])):
+        frame = pd.DataFrame(numbers, index=pd.Index(index, name="date"))
+        pd.testing.assert_frame_equal(read_covariates(frame, dated)[None], frame)
