@@ -22,6 +22,16 @@ def unpacked_limit(packed_bytes: int) -> int:
     return min(MAX_FILE_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_SWELLING * packed_bytes))
 
 
+def workbook_memory(unpacked_bytes: int) -> int:
+    """Return the most bytes that calamine may take: room for the largest sheet, and the file."""
+    return 200_000_000 + 64 * MAX_WORKBOOK_CELLS + 12 * unpacked_bytes
+
+
+def workbook_seconds(unpacked_bytes: int) -> int:
+    """Return the time after which calamine is taken to be in an endless loop."""
+    return 60 + unpacked_bytes // 200_000
+
+
 def check_limit(name: str, amount: int, limit: int, unit: str) -> None:
     """Refuse the source called `name` if `amount` is past `limit`."""
     if amount > limit:

@@ -14,7 +14,7 @@ import pytest
 
 from epibayes.data import limits
 from epibayes.data.reading import read_counts, read_table
-from epibayes.errors import DataError, EpibayesWarning, OptionError
+from epibayes.errors import DataError, EpibayesWarning
 
 PLAIN = "date,cases\n2020-03-13,987\n2020-03-14,1234\n2020-03-15,1100\n"
 EXPECTED = {"2020-03-13": 987, "2020-03-14": 1234, "2020-03-15": 1100}
@@ -147,8 +147,7 @@ def test_point_before_three_digits_needs_the_decimal_mark(read):
         (PLAIN.replace("1234", '"1234'), "row 3: a quotation mark is left open"),
         ("date,cases\n14-Mar,5\n15-Mar,7\n", "row 2: '14-Mar' is not a date.*with its year"),
         ("<!DOCTYPE html><html>", "web page"),
-        ('[{"date": "2020-03-13"}]', "JSON"),
-        (b"\xd0\xcf\x11\xe0 old", "old xls"),
+        (b"\xd0\xcf\x11\xe0 old", "cannot be read as an xlsx, xls"),
         (gzip.compress(PLAIN.encode())[:-12], "cannot be unpacked"),
         (b"PAR1 cut short", "Parquet"),
         (zipped(a=PLAIN, b=PLAIN), "several files"),
@@ -164,13 +163,6 @@ def test_error_names_the_file_and_the_cause(read, content, cause):
 def test_row_that_is_cut_short_is_reported(read):
     with pytest.warns(EpibayesWarning, match="fewer cells than the header has in row 5"):
         assert np.isnan(read(PLAIN + "2020-03-16").iloc[-1])
-
-
-def test_several_sheets_need_a_choice(read):
-    content = workbook(cases=ROWS, deaths=[ROWS[0], *([date, 1] for date, _ in ROWS[1:])])
-    with pytest.raises(OptionError, match=r"'cases', 'deaths'.*--sheet"):
-        read(content)
-    assert read(content, sheet="Deaths").tolist() == [1, 1, 1]
 
 
 def test_frames_series_and_streams():

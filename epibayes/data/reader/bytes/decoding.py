@@ -18,10 +18,11 @@ _OTHER_SCRIPTS = [
     *("cp932", "gb18030", "cp949", "cp950"),
 ]
 _NOT_TABLES = {
-    rb"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password; save it as xlsx or CSV",
     rb"%PDF": "a PDF document; export its table as CSV",
-    rb"\s*<(?i:!doctype|html|\?xml|head|table)": "a web page or XML; use the raw CSV file",
-    rb"\s*(\[\s*)?\{\s*\"": "JSON; load it with pandas and pass the DataFrame, or save it as CSV",
+    rb"(?i)\s*(<(!doctype|!--|html|\?xml|head|table|(meta|style|body|div)[ >])|mime-version:)": (
+        "a web page or XML, whatever its name; use the raw CSV file, or open it in a spreadsheet "
+        "program and save it as xlsx or CSV"
+    ),
 }
 _HEAD_BYTES = 4096
 _STRAY = re.compile(r"[\udc80-\udcff]+")
@@ -29,15 +30,13 @@ _STRAY = re.compile(r"[\udc80-\udcff]+")
 
 def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> bytes:
     """Return the content as UTF-8 with no byte-order mark; refuse what is not a text table."""
-    for pattern, what in _NOT_TABLES.items():
-        if re.match(pattern, content[:_HEAD_BYTES].removeprefix(codecs.BOM_UTF8)):
-            raise DataError(f"{name} is {what}.")
+    _refuse_other_kinds(name, content)
     encoding = encoding or _marked_encoding(content)
     if encoding is None and (nul := content.find(b"\0")) >= 0:
         line = content.count(b"\n", 0, nul) + 1
         raise DataError(
             f"{name}, row {line}: there is a NUL byte, so the file is damaged, or is binary data "
-            "and not CSV, TSV, xlsx or Parquet."
+            "and not CSV, TSV, JSON, Parquet or a workbook."
         )
     if encoding is None and not _is_utf8(content):
         content = content.removeprefix(codecs.BOM_UTF8)
@@ -56,9 +55,16 @@ def as_utf8(name: str, content: bytes, encoding: str | None, notes: Notes) -> by
                 f"{name}, row {line}: the text is not valid {encoding}. Name the right encoding "
                 "with encoding= (--encoding)."
             ) from None
+        _refuse_other_kinds(name, content)  # UTF-16 hid its first letters
     while content.startswith(codecs.BOM_UTF8):
         content = content.removeprefix(codecs.BOM_UTF8)
     return content.removesuffix(b"\x1a")  # the end-of-file mark of old Windows programs
+
+
+def _refuse_other_kinds(name: str, content: bytes) -> None:
+    for pattern, what in _NOT_TABLES.items():
+        if re.match(pattern, content[:_HEAD_BYTES].removeprefix(codecs.BOM_UTF8)):
+            raise DataError(f"{name} is {what}.")
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -92,8 +92,8 @@ def _unpacked(name: str, content: bytes) -> bytes:
             for member in archive.namelist()
             if not member.endswith("/") and not member.startswith("__MACOSX/")
         ]
-        if "[Content_Types].xml" in members:  # a workbook, which its own reader unpacks
-            return content
+        if "[Content_Types].xml" in members or {"mimetype", "content.xml"} <= set(members):
+            return content  # a workbook, which its own reader unpacks
         if len(members) != 1:
             raise DataError(
                 f"{name} is an archive of several files ({listed(members)}). Unpack the one to "

@@ -8,11 +8,11 @@ import pandas as pd
 from epibayes.data.examples import EXAMPLES, example
 from epibayes.data.notes import Notes
 from epibayes.data.reader.bytes.decoding import as_utf8
-from epibayes.data.reader.bytes.sources import ZIP_MARK, read_bytes
+from epibayes.data.reader.bytes.sources import read_bytes
 from epibayes.data.reader.table.delimited import read_delimited
 from epibayes.data.reader.table.frames import read_frame, read_parquet
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.reader.table.workbooks import read_workbook
+from epibayes.data.reader.table.workbooks import WORKBOOK_MARKS, read_workbook
 from epibayes.errors import OptionError
 
 
@@ -28,7 +28,7 @@ def load_table(source: Any, encoding: str | None, sheet: str | None, notes: Note
     if isinstance(source, pd.DataFrame | pd.Series):
         return read_frame(source)
     name, content = read_bytes(source)
-    if content.startswith(ZIP_MARK):
+    if content.startswith(WORKBOOK_MARKS):
         return read_workbook(name, content, sheet, notes)
     if sheet is not None:
         raise OptionError(f"{name} is not an xlsx workbook, so sheet= (--sheet) does not apply.")
