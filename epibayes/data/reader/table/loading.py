@@ -11,6 +11,7 @@ from epibayes.data.reader.bytes.decoding import as_utf8
 from epibayes.data.reader.bytes.sources import read_bytes
 from epibayes.data.reader.table.delimited import read_delimited
 from epibayes.data.reader.table.frames import read_frame, read_parquet
+from epibayes.data.reader.table.json_text import is_json, read_json
 from epibayes.data.reader.table.text_table import Table
 from epibayes.data.reader.table.workbooks import WORKBOOK_MARKS, read_workbook
 from epibayes.errors import OptionError
@@ -30,12 +31,14 @@ def load_table(source: Any, encoding: str | None, sheet: str | None, notes: Note
     name, content = read_bytes(source)
     if content.startswith(WORKBOOK_MARKS):
         return read_workbook(name, content, sheet, notes)
+    is_parquet = content.startswith(b"PAR1")
+    if not is_parquet:
+        content = as_utf8(name, content, encoding, notes)
+    if is_json(content):
+        return read_json(name, content, sheet, notes)
     if sheet is not None:
-        raise OptionError(f"{name} is not an xlsx workbook, so sheet= (--sheet) does not apply.")
-    if content.startswith(b"PAR1"):
-        return read_parquet(name, content)
-    content = as_utf8(name, content, encoding, notes)
-    return read_delimited(name, content, notes)
+        raise OptionError(f"{name} is not a workbook or JSON, so sheet= (--sheet) does not apply.")
+    return read_parquet(name, content) if is_parquet else read_delimited(name, content, notes)
 
 
 def read_table(
@@ -50,7 +53,7 @@ def read_table(
     encoding : str, optional
         The encoding of a text file, where it is not detected rightly.
     sheet : str, optional
-        The sheet of a workbook that has several.
+        The sheet of a workbook that has several, or the key of one list of records in JSON.
 
     Returns
     -------
