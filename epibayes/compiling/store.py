@@ -23,7 +23,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from epibayes.errors import EpibayesError
-from epibayes.files import cache_folder, replacing
+from epibayes.files import cache_folder, write_bytes
 from epibayes.version import __version__
 
 _CHECKSUM_BYTES = 32
@@ -51,7 +51,7 @@ def load(key: str) -> Any:
     """Return the compiled function stored under `key`, or None if it is absent or damaged."""
     try:
         content = (cache_folder("compiled") / key).read_bytes()
-    except OSError:
+    except (OSError, EpibayesError):
         return None
     checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
     if hashlib.sha256(key.encode() + payload).digest() != checksum:
@@ -81,8 +81,5 @@ class Recorder:
         payload = serialize.dumps(result._reduce())
         checksum = hashlib.sha256(self.key.encode() + payload).digest()
         # A full disk costs the next run its wait, and nothing more.
-        with (
-            contextlib.suppress(EpibayesError),
-            replacing(cache_folder("compiled") / self.key) as scratch,
-        ):
-            scratch.write_bytes(checksum + payload)
+        with contextlib.suppress(EpibayesError):
+            write_bytes(cache_folder("compiled") / self.key, checksum + payload)
