@@ -1,6 +1,7 @@
 """A fit as one NetCDF file. docs/saved-format.md describes it."""
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ import xarray as xr
 from epibayes import tagged_json
 from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import DataError, EpibayesError, OptionError
-from epibayes.files import StrPath, replacing
+from epibayes.files import StrPath, expanded, write_bytes
 from epibayes.models.priors import Prior
 
 FORMAT_VERSION = 1
@@ -61,15 +62,15 @@ def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[s
         "epibayes_groups": " ".join(groups),
         "epibayes_sha256": _checksum(groups, text),
     }
-    with replacing(path) as scratch:
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-        tree.to_netcdf(scratch, engine="h5netcdf")
-    return Path(path).expanduser()
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    # HDF5 crashes the process after a write that fails, so it never sees the disk.
+    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    return write_bytes(path, content.getbuffer())
 
 
 def read_fit(path: StrPath) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Read what `write_fit` wrote, whole, and close the file."""
-    file = Path(path).expanduser()
+    file = expanded(path)
     if not file.is_file():
         raise DataError(f"There is no saved fit at {file}.")
     try:

@@ -1,6 +1,10 @@
 """Saved fits open whole, and a failure loses nothing."""
 
 import datetime
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import arviz as az
@@ -88,13 +92,58 @@ def test_a_damaged_file_is_named(saved, tmp_path, damage, cause):
     assert "copy.nc" in str(caught.value)
 
 
-def test_a_failed_save_keeps_the_old_file(school_fit, tmp_path, monkeypatch):
-    def fill_the_disk(tree, path, **_):
-        path.write_text("half")
-        raise OSError(28, "No space left on device")
+ON_A_FULL_DISK = """
+import gc, resource, sys
+from pathlib import Path
+from numba import types
+import epibayes as eb
+from epibayes.compiling.kernels import Kernel
+from epibayes.files import write_table
+from epibayes.report.page import write_page
+from epibayes.workflows.tasks import store
 
-    (path := tmp_path / "fit.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
-    with pytest.raises(eb.EpibayesError, match="No space left"):
-        school_fit.save(path)
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+fit, folder = eb.load(sys.argv[1]), Path(sys.argv[2])
+fit.blueprint
+writers = [
+    *((size, fit.save) for size in (0, 1000, 100_000, Path(sys.argv[1]).stat().st_size - 9000)),
+    (100, lambda path: write_table(path, fit.posterior["beta"].to_dataframe())),
+    (100, lambda path: write_page(path, "A title", [], "")),
+    (100, lambda path: store.save(path, fit.posterior["beta"].values)),
+]
+room, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+for size, write in writers:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, most))
+    for name in ("old", "new"):
+        try:
+            write(folder / name)
+        except eb.OptionError as error:
+            print(error)
+gc.collect()
+print(Kernel(lambda: (lambda x: 2 * x), types.float64(types.float64), lambda: str(folder))(21.0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (room, most))
+fit.save(folder / "elsewhere.nc")
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_costs_neither_the_fit_nor_the_old_file(school_fit, saved, tmp_path):
+    (tmp_path / "old").write_text("old")
+    command = [sys.executable, "-c", ON_A_FULL_DISK, saved, tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    errors = [f"Cannot write {tmp_path / name}: File too large." for name in ("old", "new")]
+    assert done.stdout.splitlines() == [*errors * 7, "42.0"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["elsewhere.nc", "old"]
+    assert (tmp_path / "old").read_text() == "old"
+    assert eb.load(tmp_path / "elsewhere.nc").posterior.equals(school_fit.posterior)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd")
+def test_a_fit_goes_through_a_pipe(school_fit, tmp_path):
+    out, into = os.pipe()
+    with ThreadPoolExecutor(1) as pool, os.fdopen(out, "rb") as reader:
+        content = pool.submit(reader.read)
+        with os.fdopen(into, "wb"):
+            school_fit.save(f"/dev/fd/{into}")
+        (tmp_path / "copy.nc").write_bytes(content.result())
+    assert eb.load(tmp_path / "copy.nc").posterior.equals(school_fit.posterior)
