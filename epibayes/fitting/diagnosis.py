@@ -29,6 +29,20 @@ def findings(fit: Any) -> list[Finding]:
     return _causes_first(sampler, model, fit.settings)
 
 
+def without_the_model(fit: Any, saved: Any) -> list[Finding]:
+    """Return the findings that an older file holds, and name the checks that cannot be added."""
+    because = "could not be made, since the model cannot be built here."
+    if saved is None:
+        unmade = f"The checks of the fit to the counts and of the priors {because}"
+        doubt = Finding("unchecked", "caution", "model", unmade)
+        return [*_of_the_sampler(fit, fit.summary()), doubt]
+    unmade = (
+        "This is the verdict that the fit was saved with. The checks added since, of residuals, "
+        f"irregular reports, assumed delays and sensitivity to the priors, {because}"
+    )
+    return [*(Finding(*fields) for fields in saved), Finding.remark("unchecked", unmade)]
+
+
 def warn_if_failed(fit: Any) -> None:
     """Make the quick checks at once, so that a failure is not missed by one who never asks."""
     free = entries(fit.posterior, fit.free_names)

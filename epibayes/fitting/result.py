@@ -1,5 +1,6 @@
 """`Fit`: a model with its posterior, and all that can be asked of it."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,15 +13,14 @@ import xarray as xr
 
 from epibayes import compat, models
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import OptionError, check_choice, check_seed, check_whole, quietly
+from epibayes.errors import OptionError, check_choice, check_seed, check_whole
 from epibayes.files import StrPath
 from epibayes.fit_settings import SETTINGS, check_settings, settings_for
-from epibayes.fitting import diagnosis, prior, running, saving, sensitivity
+from epibayes.fitting import diagnosis, prior, rebuilding, running, saving, sensitivity
 from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
 from epibayes.models.blueprint import Blueprint, blueprint_of
 from epibayes.models.components.projection import Future, project
-from epibayes.models.registry import factory_named, traits_of
 from epibayes.report import Finding, Result, Section, Table, Verdict
 
 
@@ -41,6 +41,8 @@ class Fit(Result):
         Spent in tuning and drawing.
     """
 
+    _failure: tuple[Any, str] | None = None
+
     def __init__(
         self, groups: Mapping[str, xr.Dataset], about: dict[str, Any], model: pm.Model | None = None
     ) -> None:
@@ -58,19 +60,44 @@ class Fit(Result):
 
     @property
     def model(self) -> pm.Model | None:
-        """The model. A loaded fit builds it again; it is None if no factory made it."""
+        """The model; None if no factory made it.
+
+        A loaded fit builds it again, or raises OptionError where its factory or solver is missing.
+        """
         if self._model is None and self._about["factory"]:
-            build = factory_named(self._about["factory"])
-            options = {**(traits_of(build).formerly or {}), **self._about["options"]}
-            with quietly():  # said when it was first built
-                self._model = build(self._about["data"], **options)
-            self._model.blueprint.notes = list(self._about["notes"])
+            self._model = rebuilding.model_of(self._about)
         return self._model
 
     @property
     def blueprint(self) -> Blueprint | None:
         """The factory's description of the model."""
         return blueprint_of(self.model)
+
+    @property
+    def _obstacle(self) -> str:
+        """Why a loaded fit cannot build its model; empty if it can, or if no factory made it."""
+        if self._model is not None or not self._about["factory"]:
+            return ""
+        # A failed build may be slow, so it is tried again only with another factory.
+        build = rebuilding.factory_of(self._about)
+        if self._failure is None or self._failure[0] is not build:
+            try:
+                self._model = rebuilding.model_of(self._about)
+            except OptionError as error:
+                self._failure = build, str(error)
+            else:
+                return ""
+        return self._failure[1]
+
+    @property
+    def _blueprint_at_hand(self) -> Blueprint | None:
+        """`blueprint`, for what can do without it."""
+        return None if self._obstacle else self.blueprint
+
+    @property
+    def _saved_words(self) -> dict[str, Any]:
+        """What `save` kept of the model's words, if they cannot be had from the model."""
+        return self._about.get("words", {}) if self._obstacle else {}
 
     @property
     def options(self) -> dict[str, Any]:
@@ -140,7 +167,8 @@ class Fit(Result):
         asked = [variables] if isinstance(variables, str) else [str(name) for name in variables]
         names, posterior = [name.partition("[")[0] for name in asked], self.posterior
         for name in names:
-            if name not in posterior and self.blueprint and name in self.blueprint.parameters:
+            blueprint = None if name in posterior else self._blueprint_at_hand
+            if blueprint and name in blueprint.parameters:
                 raise OptionError(f"{name} is held fixed, so it has no posterior.")
             check_choice("variable", name, posterior.data_vars)
         new = {name: entries(posterior, [name]) for name in names if name not in self._summaries}
@@ -166,6 +194,8 @@ class Fit(Result):
         """
         about = self._about
         if "findings" not in about or self._has_older_verdict():
+            if self._obstacle:
+                return Verdict(tuple(diagnosis.without_the_model(self, about.get("findings"))))
             about["findings"] = [tuple(finding) for finding in diagnosis.findings(self)]
             about["checks"] = diagnosis.CHECKS_VERSION
         return Verdict(tuple(Finding(*fields) for fields in about["findings"]))
@@ -311,21 +341,31 @@ class Fit(Result):
         return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in asked)
 
     def save(self, path: StrPath) -> Path:
-        """Write one NetCDF file, atomically, which `load` and ArviZ open; return its path."""
+        """Write one NetCDF file, which `load` and ArviZ open; return its path.
+
+        If it cannot be written, as on a full disk, OptionError is raised. A file that was there
+        stays whole, and the fit can be saved elsewhere.
+        """
         self.diagnose()
+        if not self._obstacle and self.blueprint is not None:
+            # A fault in a factory's own words must not cost the draws.
+            with contextlib.suppress(Exception):
+                self._about["words"] = text.words_to_save(self)
         return saving.write_fit(path, self.groups, self._about)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_model": None} if self._about["factory"] else vars(self)
+        rebuilt = {"_model": None, "_failure": None} if self._about["factory"] else {}
+        return vars(self) | rebuilt
 
     def _lines(self) -> list[object]:
         table = text.parameter_table(self).rename_axis(None)
         table = table.drop(columns="meaning", errors="ignore")
         rows, verdict = [table.to_string()] * bool(len(table)), self.diagnose()
         problems = (*verdict.problems, *verdict.remarks)
-        return [". ".join(text.describe(self)), *rows, *text.headlines(self), Verdict(problems)]
+        lines = [". ".join(text.describe(self)), *rows, *text.headlines(self), Verdict(problems)]
+        return [*lines, *text.model_missing(self)]
 
     def _cell(self) -> list[Any]:
         table = text.parameter_table(self)
         parts = [". ".join(text.describe(self)), self.diagnose().callout(), text.headlines(self)]
-        return [*parts, Table(table)] if len(table) else parts
+        return [*parts, *[Table(table)] * bool(len(table)), *text.model_missing(self)]

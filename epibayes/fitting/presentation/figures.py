@@ -21,7 +21,7 @@ _MOST_PANELS = 12
 def prior_pictures(fit: Any) -> list[Picture]:
     """Return a picture of each small variable's prior and posterior."""
     names = text.small_names(fit, fit.free_names)
-    before = {} if fit.prior is None else entries(fit.prior, names)
+    before = {} if fit._obstacle or fit.prior is None else entries(fit.prior, names)
     draw, about = drawings.draw_prior_and_posterior, "The prior and the posterior of {}".format
     return [
         Picture.of(about(name), draw, name, text.meaning_of(fit, name), before.get(name), draws)
@@ -46,7 +46,8 @@ def figure(fit: Any, kind: str, forecast: int, later: pd.Series | None, beside: 
         raise OptionError("beside goes with a plot over time: 'fit', 'counts' or 'curves'.")
     if kind in ARVIZ_PLOTS:
         return panels.show_once(drawings.arviz_plot(kind, fit.groups, text.main_entries(fit)))
-    pictures, blueprint = [], fit.blueprint
+    can_do_without = kind == "priors" or (kind == "fit" and not forecast and later is None)
+    pictures, blueprint = [], fit._blueprint_at_hand if can_do_without else fit.blueprint
     if kind == "residuals":
         pictures = drawings.residual_pictures(fit)
     elif kind == "priors" or blueprint is None:

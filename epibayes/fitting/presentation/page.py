@@ -9,7 +9,13 @@ import pandas as pd
 from epibayes.files import StrPath
 from epibayes.fitting.presentation import drawings
 from epibayes.fitting.presentation.figures import ARVIZ_PLOTS, arviz_kinds, prior_pictures
-from epibayes.fitting.presentation.text import describe, headlines, main_entries, parameter_table
+from epibayes.fitting.presentation.text import (
+    describe,
+    headlines,
+    main_entries,
+    model_missing,
+    parameter_table,
+)
 from epibayes.fitting.prior import prior_predictive_pictures
 from epibayes.report import Picture, Section, Table, panels
 from epibayes.report.page import write_page
@@ -49,6 +55,11 @@ def _sensitivity(fit: Any) -> Section:
     return Section("Prior sensitivity", [legend, Table(table)] if len(table) else [])
 
 
+def _without_blueprint(fit: Any) -> Section:
+    missing = model_missing(fit)
+    return Section("Main results", [headlines(fit), *missing]) if missing else _residuals(fit)
+
+
 def _model_sections(fit: Any, forecast: int | None, later: pd.Series | None) -> list[Section]:
     blueprint, posterior = fit.blueprint, fit.posterior
     forecast = blueprint.simulator.horizon if forecast is None else forecast
@@ -69,7 +80,8 @@ def write_report(
     fit: Any, path: StrPath, forecast: int | None, later: Any, title: str | None, more: Any
 ) -> Path:
     """Write the report; see `Fit.report`."""
-    verdict, blueprint, table = fit.diagnose(), fit.blueprint, parameter_table(fit)
+    blueprint = fit.blueprint if forecast or later is not None else fit._blueprint_at_hand
+    verdict, table = fit.diagnose(), parameter_table(fit)
     priors = prior_pictures(fit)
     if blueprint is not None and fit.prior is not None:
         rng = np.random.default_rng(fit.seed)
@@ -81,11 +93,11 @@ def write_report(
     sections = [
         Section("Assumptions", verdict.assumptions),
         Section("Verdict", [verdict.callout(), verdict.passed]),
-        *(_model_sections(fit, forecast, later) if blueprint else [_residuals(fit)]),
+        *(_model_sections(fit, forecast, later) if blueprint else [_without_blueprint(fit)]),
         Section("Parameters", [Table(table)] if len(table) else []),
         *more,
         Section("Prior and posterior", priors),
-        *([] if fit.prior is None else [_sensitivity(fit)]),
+        *([] if fit._obstacle or fit.prior is None else [_sensitivity(fit)]),
         Section("Sampler diagnostics", diagnostics),
         *([_about_the_model(fit)] if blueprint else ()),
     ]

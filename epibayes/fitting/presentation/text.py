@@ -21,11 +21,12 @@ _LONGEST_VARIABLE = 24
 
 def describe(fit: Any) -> tuple[str, str]:
     """Return a title, and a sentence on the data and the sampler."""
-    settings, blueprint = fit.settings, fit.blueprint
+    settings, blueprint = fit.settings, fit._blueprint_at_hand
     method = _METHODS.get(settings["method"], settings["method"])
     run = f"{settings['chains']} × {settings['draws']:,} draws by {method}, seed {fit.seed}."
     if blueprint is None:
-        return "PyMC model", run
+        title = f"Saved {fit._about['factory']} fit" if fit._obstacle else "PyMC model"
+        return fit._saved_words.get("heading", (title, run))
     names = [stream.counts.name for stream in blueprint.streams]
     fitted = ", ".join(names) if len(names) <= 3 else f"{len(names)} series"
     counts = blueprint.counts
@@ -39,8 +40,8 @@ def describe(fit: Any) -> tuple[str, str]:
 
 def small_names(fit: Any, names: Sequence[str]) -> list[str]:
     """Keep the variables that are not curves over time, long vectors or a model's inner parts."""
-    posterior = fit.posterior
-    variables = (posterior[name] for name in names if meaning_of(fit, name) or not fit.blueprint)
+    posterior, is_described = fit.posterior, fit._blueprint_at_hand or fit._saved_words
+    variables = (posterior[name] for name in names if meaning_of(fit, name) or not is_described)
     return [
         str(v.name)
         for v in variables
@@ -58,9 +59,9 @@ def main_entries(fit: Any) -> dict[str, np.ndarray]:
 
 def meaning_of(fit: Any, entry: str) -> str:
     """Say what an entry such as ``beta[0]`` is."""
-    name, blueprint = entry.partition("[")[0], fit.blueprint
+    name, blueprint = entry.partition("[")[0], fit._blueprint_at_hand
     if blueprint is None:
-        return ""
+        return fit._saved_words.get("meanings", {}).get(name, "")
     known = blueprint.parameters.get(name) or blueprint.quantities.get(name)
     return known.meaning if known else ""
 
@@ -86,8 +87,24 @@ def parameter_table(fit: Any) -> pd.DataFrame:
 
 def headlines(fit: Any) -> list[str]:
     """Return the model's main results as sentences."""
-    reporters = fit.blueprint.reporters if fit.blueprint else ()
-    return [line for part in reporters for line in part.headlines(fit.posterior)]
+    if (blueprint := fit._blueprint_at_hand) is None:
+        return list(fit._saved_words.get("headlines", ()))
+    return [line for part in blueprint.reporters for line in part.headlines(fit.posterior)]
+
+
+def words_to_save(fit: Any) -> dict[str, Any]:
+    """Return what a saved fit needs to print as it does now, where its model cannot be built."""
+    return {
+        "heading": describe(fit),
+        "headlines": [str(line) for line in headlines(fit)],
+        "meanings": {name: str(meaning_of(fit, name)) for name in fit.shown_names},
+    }
+
+
+def model_missing(fit: Any) -> list[str]:
+    """Say why a loaded fit has no model, and what that rules out; nothing if it has one."""
+    ruled_out = "Without the model, the fit cannot forecast, refit or draw its counts."
+    return [f"{fit._obstacle} {ruled_out}"] if fit._obstacle else []
 
 
 def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
