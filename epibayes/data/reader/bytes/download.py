@@ -2,11 +2,9 @@
 
 import hashlib
 import re
-import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from epibayes.data import limits
 from epibayes.errors import DataError, OptionError
 from epibayes.files import cache_folder, checksum, replacing
 from epibayes.text import terminal_text
@@ -21,8 +19,14 @@ def is_address(source: object) -> bool:
 
 
 def shown_address(address: str) -> str:
-    """Return an address for a message, without the user name and password it may hold."""
-    return terminal_text(re.sub(r"(?<=//)[^/]*@", "", address, count=1))
+    """Return an address for a message, without its user name, password, query and fragment."""
+    scheme, slashes, rest = address.partition("//")
+    if not re.fullmatch(r"\s*[\w+.-]*:?", scheme):
+        scheme, slashes, rest = "", "", address
+    # What follows a colon and is no port is a password, even if it holds an unescaped / ? or #.
+    rest = re.sub(r"^[^/?#@:\[]*:(?!\d+[/?#])[^@]*@", "", rest)
+    rest = re.sub(r"^[^/?#]*@", "", rest)
+    return terminal_text(scheme + slashes + re.split(r"[?#;]", rest)[0])
 
 
 def fetch(address: str, sha256: str | None = None) -> Path:
@@ -43,7 +47,13 @@ def fetch(address: str, sha256: str | None = None) -> Path:
         A file in ``downloads`` under ``$EPIBAYES_CACHE``, or else under the user's cache folder.
     """
     if not is_address(address):
-        raise OptionError(f"An address begins with http:// or https://; {address!r} does not.")
+        shown = shown_address(str(address))
+        raise OptionError(f"An address begins with http:// or https://; {shown!r} does not.")
+    if not _is_valid(address):
+        raise OptionError(
+            f"{shown_address(address)} is not a valid address. Check its host and port, and write "
+            "any / ? or # in a password as %2F, %3F or %23."
+        )
     if sha256 is not None and not re.fullmatch(r"[0-9a-fA-F]{64}", str(sha256)):
         raise OptionError(f"sha256 must be 64 hexadecimal digits, not {sha256!r}.")
     expected = sha256.lower() if sha256 else None
@@ -61,43 +71,26 @@ def fetch(address: str, sha256: str | None = None) -> Path:
     return path
 
 
-def _cache_name(address: str, sha256: str | None) -> str:
+def _is_valid(address: str) -> bool:
     try:
-        last_part = urlsplit(address).path.rpartition("/")[2]
-    except ValueError as error:
-        raise OptionError(f"{shown_address(address)} is not a valid address: {error}.") from None
+        parts = urlsplit(address)
+        return bool(parts.hostname) and parts.port != 0
+    except ValueError:  # its message may quote the password
+        return False
+
+
+def _cache_name(address: str, sha256: str | None) -> str:
+    last_part = shown_address(address).partition("//")[2].partition("/")[2].rpartition("/")[2]
     key = sha256 or hashlib.sha256(address.encode(errors="replace")).hexdigest()
     return f"{key[:16]}-{re.sub(r'[^A-Za-z0-9._-]', '_', last_part)[-80:].strip('.') or 'data'}"
 
 
 def _download(address: str, target: Path) -> None:
-    import requests  # slow to import, and most files are local
+    from epibayes.data.reader.bytes import transfer  # slow to import, and most files are local
 
     name = shown_address(address)
-    deadline = time.monotonic() + TOTAL_SECONDS
-    try:
-        with (
-            requests.get(address, stream=True, timeout=SILENCE_SECONDS) as response,
-            target.open("wb") as file,
-        ):
-            if not response.ok:
-                raise _unreachable(name, f"the server answered {response.status_code}")
-            declared = response.headers.get("Content-Length", "")
-            if declared.isdecimal():
-                limits.check_limit(name, int(declared), limits.MAX_FILE_BYTES, "bytes")
-            for piece in response.iter_content(1 << 16):
-                file.write(piece)
-                limits.check_limit(name, file.tell(), limits.MAX_FILE_BYTES, "bytes")
-                if time.monotonic() > deadline:
-                    raise _unreachable(name, f"it takes more than {TOTAL_SECONDS:g} s")
-    except requests.Timeout:
-        raise _unreachable(name, f"no answer in {SILENCE_SECONDS:g} s") from None
-    except requests.RequestException as error:
-        raise _unreachable(name, f"the connection failed ({type(error).__name__})") from error
-
-
-def _unreachable(name: str, reason: str) -> DataError:
-    return DataError(
-        f"Cannot download {name}: {reason}. Get that file another way and pass its path in place "
-        "of the address (for a study, with --data)."
-    )
+    if reason := transfer.attempt(address, name, target, SILENCE_SECONDS, TOTAL_SECONDS):
+        raise DataError(
+            f"Cannot download {name}: {reason}. Get that file another way and pass its path in "
+            "place of the address (for a study, with --data)."
+        )
