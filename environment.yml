@@ -8,7 +8,9 @@ dependencies:
   - pymc>=5.28,<7
   - nutpie>=0.16.8,<0.17
   - sunode>=0.6
-  - numba
+  - numba>=0.62
+  - h5py>=3.11
+  - python-calamine>=0.4
   - jupyterlab
   - pip
   - pip:
