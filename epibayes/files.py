@@ -133,7 +133,7 @@ def _pouring(target: Path) -> Iterator[Path]:
             shutil.copyfileobj(content, stream)
 
 
-def write_bytes(path: StrPath, content: bytes | memoryview) -> Path:
+def write_bytes(path: StrPath, content: bytes) -> Path:
     """Write bytes as `replacing` does, and return the path."""
     with replacing(path) as scratch:
         scratch.write_bytes(content)

@@ -65,7 +65,8 @@ def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[s
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     # HDF5 crashes the process after a write that fails, so it never sees the disk.
     tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
-    return write_bytes(path, content.getbuffer())
+    # Not getbuffer: Python 3.12.1 crashes when it collects one that a traceback held.
+    return write_bytes(path, content.getvalue())
 
 
 def read_fit(path: StrPath) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
