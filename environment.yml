@@ -10,7 +10,7 @@ dependencies:
   - sunode>=0.6
   - numba>=0.62
   - h5py>=3.11
-  - python-calamine>=0.4
+  - python-calamine>=0.6.2
   - jupyterlab
   - pip
   - pip:
