@@ -73,6 +73,13 @@ PLACE = word_set(
 )
 CUMULATIVE = word_set("cumulative cum cumul cumulated kumuliert acumulado acumulados total totale")
 
+CASES = word_set("cases case confirmed falle casos")
+OTHER_MEASURES = word_set(
+    "deaths death recovered active tests tested admissions hospitalized hospitalizations "
+    "hospitalisations icu rate cumulative todesfalle muertes deces"
+)
+MEASURE = CASES | OTHER_MEASURES
+
 _TOTAL = re.compile(
     r"(grand |sub ?)?(totals?|totale|totaal|totalt|totaux)( .*)?|.* total|all|sum|summe|overall"
     r"|all (ages?|age groups|regions|areas|states|counties|districts|sexes|persons|countries)"

@@ -49,7 +49,8 @@ def _stored_bytes(source: Any) -> tuple[str, bytes]:
     if is_address(source):
         name, path = shown_address(source), fetch(source)
     elif isinstance(source, str | os.PathLike):
-        name, path = terminal_text(os.fspath(source))[:300], Path(source)
+        text = os.fspath(source)
+        name, path = (shown_address if "://" in text else terminal_text)(text)[:300], Path(source)
     else:
         raise OptionError(
             "The source must be a path, an address, an open file, a DataFrame or a Series, "

@@ -18,7 +18,16 @@ from epibayes.data.reader.dates.forms import (
     season_year,
     units_written,
 )
-from epibayes.data.vocabulary import MISSING, folded, is_unit, mentions, word_set, words
+from epibayes.data.vocabulary import (
+    CASES,
+    MISSING,
+    OTHER_MEASURES,
+    folded,
+    is_unit,
+    mentions,
+    word_set,
+    words,
+)
 
 Meaning = Literal["parts", "times", "diseases", "measures", "unknown"]
 
@@ -34,11 +43,6 @@ _AGE_OR_SEX = re.compile(
 _MEASURE_HEADER = word_set(
     "variable metric indicator measure statistic target quantile output scenario model horizon "
     "vintage version unit series"
-)
-_CASES = word_set("cases case confirmed falle casos")
-_OTHER_MEASURES = word_set(
-    "deaths death recovered active tests tested admissions hospitalized hospitalizations "
-    "hospitalisations icu rate cumulative todesfalle muertes deces"
 )
 _DISEASE_HEADER = word_set(
     "disease diseases pathogen pathogens organism virus krankheit erkrankung erreger maladie "
@@ -68,7 +72,7 @@ def meaning(header: str, labels: Sequence[str]) -> Meaning:
         return "times"
     if _diseases_named(filled) or (mentions(header, _DISEASE_HEADER | _VAGUE_HEADER) > is_named):
         return "diseases"
-    measures = sum(mentions(label, _CASES | _OTHER_MEASURES) for label in filled)
+    measures = sum(mentions(label, vocabulary.MEASURE) for label in filled)
     if (_is_measure_header(header) and not is_named) or measures >= max(2, len(filled) / 2):
         return "measures"
     if is_named:
@@ -91,7 +95,7 @@ def meaning_beside_others(header: str, labels: Sequence[str]) -> Meaning:
 
 def are_measures(header: str, labels: Sequence[str]) -> bool:
     """Tell cases beside deaths from the outcomes of cases, which are parts of one count."""
-    has = [any(mentions(label, names) for label in labels) for names in (_CASES, _OTHER_MEASURES)]
+    has = [any(mentions(label, names) for label in labels) for names in (CASES, OTHER_MEASURES)]
     return all(has) or (_is_measure_header(header) and words(header)[-1] != "unit")
 
 
