@@ -101,7 +101,7 @@ def recognise_period(text: str) -> Period | None:
 
     A year of two digits is left as it is. The month may be past 12.
     """
-    if not 5 <= len(text) < 25:
+    if not 5 <= len(text) < 25 or text[-5:].isdecimal():
         return None
     text = folded(text).lstrip("'").translate(_DASHES)
     if found := _NAMED_MONTH.fullmatch(text):

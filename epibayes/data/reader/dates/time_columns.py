@@ -132,14 +132,13 @@ def _across(table: Table) -> TimeColumns | None:
     is_one_day = found == [len(names) - 1] and not any(table.kind(n) == "date" for n in names)
     unit = None
     if len(found) < 2 and not is_one_day:
+        # Beside a column of dates, months and numbers in the headers name releases or regions.
+        plain = [name for name in names[:20] if words(name) in PLAIN_DATE]
+        if any(_tells_time(table, name) for name in plain):
+            return None
         found = [at for at, header in enumerate(headers) if recognise_period(header)]
         if len(found) < 2 or not periods_written([headers[at] for at in found]):
             found = []
-        # Beside a column of dates, months in the headers are those of releases.
-        elif table.of_kind(
-            [name for name in names[: found[0]] if words(name) in PLAIN_DATE], "date"
-        ):
-            return None
     if not found:
         numbers = {at: n for at, h in enumerate(headers) if (n := whole_number(h)) is not None}
         if len(numbers) < 3:

@@ -89,7 +89,8 @@ class _Book:
         """Turn to a sheet. Return its height, its first column, and the column after its last."""
         self.sheet = None  # frees the last one first
         self.sheet = sheet = self.book.get_sheet_by_index(position)
-        return (sheet.end[0] + 1, sheet.start[1], sheet.end[1] + 1) if sheet.end else (0, 0, 0)
+        start, end = sheet.start, sheet.end
+        return (end[0] + 1, start[1], end[1] + 1) if start and end else (0, 0, 0)
 
     def rows(self, count: int) -> list[list[str]]:
         """Return the top rows as text, from the sheet's first filled column on."""
