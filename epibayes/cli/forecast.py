@@ -77,6 +77,8 @@ def command(data: str, out: str | None, report: str | None, by: str | None, **mo
     if report is not None:
         say(quantiles.write_report(table, regions, report))
     verdicts = table.attrs["verdicts"].values()
+    for note in table.attrs["notes"]:
+        say(note)
     for assumed in assumed_in(verdicts):
         say(assumed.text)
     say(

@@ -42,7 +42,7 @@ from epibayes.models.reporter import Curve, Reporter
 _SEEN_SHARE = 1 / 8
 
 
-@factory(dated=("policies",), policy_study=True)
+@factory(dated=("policies",), readers={"policies": read_policies}, policy_study=True)
 def death_deconvolution(
     counts: Any,
     *,

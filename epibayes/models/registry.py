@@ -166,8 +166,20 @@ def options_for(
     if len(regions) > 1 and "region" in _options_of(factory_named(model)):
         own.setdefault("region", region)
     for name, value in options.items():
-        if isinstance(value, Mapping | pd.Series):
-            entries = {str(key): entry for key, entry in value.items()}
-            if name == "population" or (len(regions) > 1 and entries.keys() >= set(regions)):
-                own[name] = entries.get(region)
+        is_populations = name == "population" and isinstance(value, Mapping | pd.Series)
+        if is_populations or is_by_region(value, regions):
+            own[name] = {str(key): entry for key, entry in value.items()}.get(region)
     return own
+
+
+def is_by_region(value: Any, regions: Collection[str]) -> bool:
+    """Say whether an option's value has an entry for each of several regions."""
+    if not isinstance(value, Mapping | pd.Series) or len(regions) < 2:
+        return False
+    return {str(key) for key, _ in value.items()} >= set(regions)
+
+
+def file_options(build: Factory) -> list[str]:
+    """List the options that may name a file: those with a reader, or any of a user's factory."""
+    is_built_in = build is getattr(models, build.__name__, None)
+    return list(traits_of(build).readers if is_built_in else _options_of(build))

@@ -2,9 +2,10 @@
 
 import datetime
 import numbers
+import os
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -16,6 +17,9 @@ from epibayes.errors import check_choice, warn
 # Backtests have always cut these in a factory that declares nothing.
 _USUAL_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# From an option's value, whether the counts have dates, and a list for notes, to an entry for each
+# region; under None if the value names no region.
+Reader = Callable[[Any, bool, list[str]], Mapping[Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,9 @@ class Traits:
         Options that give the dates, or day numbers, of events. A backtest drops the later ones.
     foreseen : tuple of str
         Options whose dates are known in advance. Later dates in any other get a warning.
+    readers : mapping
+        The `Reader` of each option that may be a file. Workflows call it once, and give the
+        factory the entry, or a mapping of entries by region, in place of the file.
     loo : bool
         False where each count enters the mean of later ones, so that none can be left out.
     next_window : callable, optional
@@ -49,6 +56,7 @@ class Traits:
     weekly: bool = False
     dated: Collection[str] = _USUAL_EVENTS
     foreseen: Collection[str] = ()
+    readers: Mapping[str, Reader] = field(default_factory=dict)
     loo: bool = True
     next_window: Callable[..., Any] | None = None
     policy_study: bool = False
@@ -60,7 +68,8 @@ class Traits:
     def check_named(self, accepted: Collection[str]) -> None:
         """Refuse a trait that names an option which the factory does not have."""
         dated = () if self.dated is _USUAL_EVENTS else self.dated
-        for name in (*dated, *self.foreseen, *(self.formerly or ()), *(self.pooling or ())[:1]):
+        pooling = (self.pooling or ())[:1]
+        for name in (*dated, *self.foreseen, *self.readers, *(self.formerly or ()), *pooling):
             check_choice("option among the traits", name, accepted)
 
     def asked_to_pool(self, options: Mapping[str, Any]) -> bool:
@@ -83,6 +92,12 @@ def _cut(name: str, value: Any, origin: Any, events: bool) -> Any:
             return value[value.index <= origin]
         if isinstance(value, pd.DataFrame) and "date" in value:
             return value[~(pd.to_datetime(value["date"], errors="coerce") > origin)]
+    if isinstance(value, pd.Series | pd.DataFrame) and value.index.name == "date":
+        if isinstance(origin, pd.Timestamp):  # a reader gives dates as ISO text
+            times = pd.to_datetime(value.index.astype(str), format="%Y-%m-%d", errors="coerce")
+            return value[~(times > origin)]
+        if pd.api.types.is_numeric_dtype(value.index):
+            return value[value.index <= origin]
     if isinstance(value, Mapping):
         known = {key: _cut(name, entry, origin, events) for key, entry in value.items()}
         for key, entry in list(known.items()) if events else ():
@@ -107,12 +122,14 @@ def _time_of(value: Any, origin: Any) -> Any:
 
 
 def _may_look_ahead(value: Any, origin: Any, events: bool) -> bool:
-    """Find what `_cut` leaves: events that it cannot date, as in a file, and other later dates."""
+    """Find what `_cut` leaves: files, events that it cannot date, and other later dates."""
     if isinstance(value, pd.DataFrame) and "date" in value:
         value, events = list(value.to_numpy().flat), False
     if isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 0) == 1:
         parts = value.values() if isinstance(value, Mapping) else value
         return any(_may_look_ahead(part, origin, events) for part in parts)
+    if isinstance(value, str | os.PathLike) and os.path.isfile(value):  # noqa: PTH113 (never raises)
+        return True
     if events:
         return value is not None and pd.isna(_time_of(value, origin))
     is_date = not isinstance(value, numbers.Real) and _ISO_DATE.match(str(value))

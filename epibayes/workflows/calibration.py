@@ -6,7 +6,7 @@ sampler are all right, the rank of the true value among the posterior draws is u
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 from epibayes import compat
+from epibayes.data.regions import named_series
 from epibayes.errors import DataError, OptionError, SamplingError, check_whole, quietly, renamed
 from epibayes.files import StrPath
 from epibayes.fit_settings import check_settings
@@ -115,7 +116,7 @@ class Calibration(Result):
 
 
 def _replicate(recipe: Recipe, counts: Any, sampler: str, seed: list[int]) -> dict[str, Any]:
-    rng, build = np.random.default_rng(seed), functools.partial(recipe.build, **recipe.options)
+    rng, build = np.random.default_rng(seed), functools.partial(recipe.build, **recipe.keywords)
     with quietly():
         template = build(counts)
         prior: Any = prior_draws(template, rng, _MOST_REDRAWS)
@@ -188,7 +189,9 @@ def calibrate(
     settings = dict(renamed("fit_options", fit_options, "settings", settings) or {})
     sampler = settings.pop("sampler", sampler)
     options, out = {**(options or {}), **more_options}, renamed("out", out, "folder", folder)
-    template = build(counts, **options)
+    series = {**named_series(counts), "": counts}  # a mapping may be one series, or several
+    recipe = Recipe(build, options, {}).with_tables_read(series, each=False)
+    template = build(counts, **recipe.keywords)
     check_can_replicate(template)
     method_of(template, sampler)
     if (prior := prior_draws(template, np.random.default_rng(0), 2)) is None:
@@ -198,7 +201,7 @@ def calibrate(
     if chosen["chains"] * chosen["draws"] < RANKED_DRAWS:
         raise OptionError(f"Each fit must keep at least {RANKED_DRAWS} draws.")
     root = int(np.random.default_rng(seed).integers(2**62))
-    shared = {"recipe": Recipe(build, options, chosen), "counts": counts, "sampler": sampler}
+    shared = {"recipe": replace(recipe, settings=chosen), "counts": counts, "sampler": sampler}
     numbers = range(check_whole("replicates", replicates, 20))
     tasks = {i: {**shared, "seed": [root, i]} for i in numbers}
     done = run_tasks(_replicate, tasks, "Calibrating", executor, workers, out, progress)

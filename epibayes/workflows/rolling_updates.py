@@ -10,11 +10,13 @@ import pandas as pd
 
 from epibayes.data.counts import Counts, as_counts, label
 from epibayes.errors import DataError, check_number, check_seed, check_whole, renamed
-from epibayes.files import StrPath, check_folder, write_table
+from epibayes.files import StrPath, check_folder, write_table, write_text
 from epibayes.fitting import Fit, fit, load
 from epibayes.models.registry import Factory, check_trait, factory_named
 from epibayes.report import Picture, Result, Section, Table, Verdict, forecast_figures, panels
 from epibayes.report.page import number_text
+from epibayes.workflows.tasks.fingerprints import Fingerprints
+from epibayes.workflows.tasks.fits import Recipe
 
 _DAYS_AHEAD = 30
 
@@ -127,8 +129,8 @@ def rolling(
     fit_options, settings : mapping, optional
         For `fit`, such as ``sampler`` or ``draws``.
     out, folder : path, optional
-        Each fit is saved here, with ``intervals.csv``. A later call opens those whose counts and
-        options are unchanged, and fits only the rest.
+        Each fit is saved here, with ``intervals.csv``. A later call opens those whose counts,
+        options, files and factory are unchanged, and fits only the rest.
     workers, seed, progress
         As for `fit`, where `workers` is ``cores``. The seed defaults to that of a run in `out`.
 
@@ -152,6 +154,9 @@ def rolling(
     place = out and check_folder(out)
     seed, progress = settings.pop("seed", seed), settings.pop("progress", progress)
     seed = None if seed is None else check_whole("seed", seed, 0)
+    recipe = Recipe(build, options, {}).with_tables_read({series.name: series}, each=False)
+    options = recipe.keywords
+    inputs = _unrecorded_inputs(build, options) if place else ""
 
     fits: dict[int, Fit] = {}
     for day in range(window, last + 1, step):
@@ -170,12 +175,13 @@ def rolling(
         if seed is None:
             seed = saved.seed if saved else check_seed(None)
         own_seed = seed + day - window
-        if saved and saved.repeats(built, seed=own_seed, **settings):
+        is_alike = path is not None and _inputs_kept(path) == inputs
+        if saved and is_alike and saved.repeats(built, seed=own_seed, **settings):
             fits[day] = saved
             continue
-        fits[day] = fit(built, seed=own_seed, progress=progress, **settings)
+        fits[day] = fit(recipe.noted(built), seed=own_seed, progress=progress, **settings)
         if path:
-            fits[day].save(path)
+            _save(fits[day], path, inputs)
 
     notes = [f"Data: {counts.attrs['credit']}."] if "credit" in getattr(counts, "attrs", {}) else []
     if not expanding and window > step:
@@ -187,3 +193,28 @@ def rolling(
     if place:
         write_table(Path(place, "intervals.csv"), run.table)
     return run
+
+
+def _unrecorded_inputs(build: Factory, options: Mapping[str, Any]) -> str:
+    """Hash the user's code and files, of which a saved fit holds only the names; "" if none."""
+    fingerprints = Fingerprints()
+    key = fingerprints.of([build, dict(sorted(options.items()))])
+    return key if fingerprints.modules or fingerprints.files else ""
+
+
+def _inputs_file(fit_file: Path) -> Path:
+    return fit_file.with_name(f".{fit_file.stem}.inputs")
+
+
+def _inputs_kept(fit_file: Path) -> str:
+    path = _inputs_file(fit_file)
+    return path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
+
+
+def _save(result: Fit, path: Path, inputs: str) -> None:
+    """Save a fit and the hash of its inputs, so that a run cut short leaves no false pair."""
+    if marked := bool(inputs or _inputs_kept(path)):
+        write_text(_inputs_file(path), "unfinished")
+    result.save(path)
+    if marked:
+        write_text(_inputs_file(path), inputs)

@@ -11,6 +11,8 @@ import pytensor.tensor as pt
 
 from epibayes.compiling.graphs import untraced
 from epibayes.data.counts import DATE, REGION
+from epibayes.data.covariates import read_covariates
+from epibayes.data.policies import read_policies
 from epibayes.dynamics.band import picking
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import check_number
@@ -40,6 +42,7 @@ from epibayes.models.reporter import Curve, Reporter
     pooling=("by", "region"),
     dated=("policies",),
     foreseen=("as_of", "holidays"),
+    readers={"policies": read_policies, "covariates": read_covariates},
     formerly={"zeros": "observed", "robust": False, "local_scale": False},
 )
 @untraced

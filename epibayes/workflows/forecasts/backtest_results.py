@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,8 @@ class Backtest(Result):
         The model that relative WIS refers to.
     total : str or None
         The region that is the sum of the others. Means leave it out, as it would swamp them.
+    notes : list of str
+        How the tables of policies and covariates were read.
     """
 
     forecasts: pd.DataFrame
@@ -61,6 +63,7 @@ class Backtest(Result):
     resumed: list[tuple[Any, str]]
     baseline: str
     total: str | None
+    notes: list[str] = field(default_factory=list)
 
     @property
     def model(self) -> str:
@@ -205,10 +208,11 @@ class Backtest(Result):
 
     def _lines(self) -> list[object]:
         table = self.summary().rename(columns=_HEADERS).rename_axis(None)
-        return [table.to_string(float_format="{:.2f}".format, na_rep=""), self._headline()]
+        scored = table.to_string(float_format="{:.2f}".format, na_rep="")
+        return [scored, self._headline(), *self.notes]
 
     def _cell(self) -> list[Any]:
-        return [self.diagnose().callout(), _table(self.summary())]
+        return [self.diagnose().callout(), _table(self.summary()), self.notes]
 
 
 def _table(summary: pd.DataFrame) -> Table:

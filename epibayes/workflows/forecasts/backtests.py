@@ -14,7 +14,13 @@ from epibayes.files import StrPath, check_folder
 from epibayes.models.registry import Factory
 from epibayes.workflows.forecasts import hub, scoring
 from epibayes.workflows.forecasts.backtest_results import Backtest
-from epibayes.workflows.forecasts.forecasters import DEFAULT_MODEL, Flat, Forecaster, as_forecaster
+from epibayes.workflows.forecasts.forecasters import (
+    DEFAULT_MODEL,
+    Flat,
+    Forecaster,
+    as_forecaster,
+    with_tables_read,
+)
 from epibayes.workflows.forecasts.origins import choose_origins
 from epibayes.workflows.forecasts.quantiles import as_table, describe_draws, forecast_task, tasks_at
 from epibayes.workflows.forecasts.rounds import is_source, read_named, read_rounds
@@ -77,7 +83,8 @@ def backtest(
     baseline : str
         The model that relative WIS refers to: "flat", or one among `others`.
     options, fit_options : mapping, optional
-        Keywords of the factory and of `fit`. Dated series and events are cut at each origin.
+        Keywords of the factory and of `fit`. Dated series, events and files of policies or
+        covariates are cut at each origin.
     out : path, optional
         A folder for scores.csv, summary.csv, forecasts.csv and report.html. Finished fits are
         kept there, and a second call does only what is left.
@@ -96,6 +103,8 @@ def backtest(
     choose = functools.partial(choose_origins, origins, every, horizons)
     rounds = read_rounds(data, by, as_of_column, reading, weekly, choose)
     final = _truth(truth, by, reading, weekly, rounds.latest)
+    every_region = {n: s for regions in rounds.known.values() for n, s in regions.items()}
+    forecaster, notes = with_tables_read(forecaster, every_region)
 
     tasks: dict[tuple[Any, str], dict[str, Any]] = {}
     flat = []
@@ -128,6 +137,7 @@ def backtest(
         resumed=done.resumed,
         baseline=baseline,
         total=find_total(final),
+        notes=notes,
     )
     warn(*said[:5], *result.doubts())
     if folder is not None:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
 class Forecaster(abc.ABC):
     """What `forecast_quantiles` and `backtest` run.
 
-    Make yours a frozen dataclass: finished tasks are found again by its fields.
+    Make yours a frozen dataclass: finished tasks are found again by its fields and its code.
     """
 
     # Whether it takes all regions in one call, and whether days are added up into weeks for it
@@ -82,8 +82,7 @@ class Fitted(Forecaster):
 
     def known_at(self, origin: Any) -> Forecaster:
         """Cut its options at the origin."""
-        options = traits_of(self.recipe.build).known_at(origin, self.recipe.options)
-        return Fitted(replace(self.recipe, options=options))
+        return Fitted(self.recipe.known_at(origin))
 
     def for_region(self, region: str, regions: Collection[str]) -> Forecaster:
         """Keep that region's share of the options."""
@@ -97,6 +96,14 @@ def as_forecaster(model: Any, options: Any, fit_options: Any) -> Forecaster:
     if options or fit_options:
         raise OptionError(f"options and fit_options are a factory's, and {model.name} is not one.")
     return model
+
+
+def with_tables_read(forecaster: Forecaster, regions: Regions) -> tuple[Forecaster, list[str]]:
+    """Read the files among a factory's options. Return the forecaster, and the readers' notes."""
+    if not isinstance(forecaster, Fitted):
+        return forecaster, []
+    recipe = forecaster.recipe.with_tables_read(regions, each=not forecaster.together)
+    return Fitted(recipe), recipe.notes
 
 
 class Flat(Forecaster):

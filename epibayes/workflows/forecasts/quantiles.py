@@ -120,6 +120,7 @@ def forecast_quantiles(
         A row for each ``location`` and ``horizon``, with ``reference_date``, ``target_end_date``
         and whole counts ``q0.01`` to ``q0.99``. ``attrs["verdicts"]`` holds each fit's `Verdict`,
         and ``attrs["failures"]`` why a region has no forecast. Both also give warnings.
+        ``attrs["notes"]`` says how the tables of policies and covariates were read.
     """
     forecaster = forecasters.as_forecaster(model, options, fit_options)
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
@@ -127,6 +128,7 @@ def forecast_quantiles(
     regions = on_grids(counts, forecaster.weekly)
     dates, step = common_dates(regions)
     known = until(regions, dates[-1])
+    forecaster, notes = forecasters.with_tables_read(forecaster, known)
     alone = executor is None and (forecaster.together or len(known) == 1)
     if alone and isinstance(forecaster, forecasters.Fitted):  # one fit has the cores and the bar
         settings = {"cores": workers, "progress": progress, **forecaster.recipe.settings}
@@ -150,7 +152,7 @@ def forecast_quantiles(
         said.append(f"{whose}{worst.headline} {first.text} {first.remedy}")
     warn(*said)
     table.attrs.update(verdicts=verdicts, failures=failures)
-    table.attrs.update(model=forecaster.name, weekly=forecaster.weekly)
+    table.attrs.update(model=forecaster.name, weekly=forecaster.weekly, notes=notes)
     if folder is not None:
         write_table(folder / "forecasts.csv", table)
         write_report(table, regions, folder / "report.html")
@@ -173,6 +175,7 @@ def write_report(forecasts: pd.DataFrame, counts: Any, path: StrPath) -> Path:
     sections = [
         Section("Assumptions", Verdict.gathered(verdicts).assumptions),
         Section("Verdict", [troubles or next(iter(verdicts.values())).callout()]),
+        Section("Notes", [about.get("notes")]),
         Section("Forecasts", ["Medians, with 50% and 95% intervals.", *pictures]),
     ]
     subtitle = f"Reference date {label(forecasts['reference_date'].iloc[0])}"

@@ -1,9 +1,6 @@
 """One model fitted to each of many regions."""
 
-import hashlib
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +16,8 @@ from epibayes.fitting import Fit
 from epibayes.models.blueprint import Stream
 from epibayes.models.registry import Factory, traits_of
 from epibayes.report import panels
-from epibayes.text import file_names
-from epibayes.workflows.outputs import write_outputs
+from epibayes.workflows.regions.folders import RegionFolders, packed_outputs
 from epibayes.workflows.regions.results import RegionFits
-from epibayes.workflows.tasks import store as task_store
 from epibayes.workflows.tasks.fits import Recipe, doubts, gather, task_seed
 from epibayes.workflows.tasks.running import run_tasks
 
@@ -56,10 +51,10 @@ def fit_regions(
         Intervals to look ahead.
     out : path, optional
         Gets index.html, regions.csv and a folder for each region. A second call fits only the
-        regions whose counts or options have changed, or that were not finished.
+        regions whose counts, options, tables or factory have changed, or that were not finished.
+        Earlier fits of regions that have none now are moved to its folder ``_earlier``.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Where the fits run; its workers must be able to write to `out`. By default, on local
-        processes.
+        Where the fits run; by default, on local processes. Its workers need not reach `out`.
     workers : int, optional
         How many of those; one a core by default.
     seed : int, optional
@@ -80,23 +75,25 @@ def fit_regions(
         raise OptionError("regions must map names to counts, as read_regions(file, by=...) does.")
     named = named_series(regions)
     root = None if out is None else check_folder(out).absolute()
-    folders = {name: root / stem for name, stem in file_names(named).items()} if root else {}
+    folders = None if root is None else RegionFolders(root, named)
+    recipe = recipe.with_tables_read(named)
     tasks = {
         name: {
             "recipe": recipe.for_region(name, named),
             "name": name,
             "counts": counts,
             "forecast": forecast,
-            "folder": str(folders[name]) if root else None,
+            "with_files": folders is not None,
             "seed": task_seed(seed, name),
         }
         for name, counts in named.items()
     }
-    # No region's folder begins with a dot.
-    store = None if root is None else root / ".tasks"
-    if store is not None:
-        _forget_overwritten(store, tasks)
-    done = run_tasks(_fit_region, tasks, "Fitting regions", executor, workers, store, progress)
+    keeping: dict[str, Any] = {}
+    if folders is not None:
+        keeping.update(folder=folders.tasks, receive=folders.receive, still_holds=folders.holds)
+    done = run_tasks(
+        _fit_region, tasks, "Fitting regions", executor, workers, progress=progress, **keeping
+    )
     skipped = getattr(regions, "skipped", {}) if isinstance(regions, dict) else {}
     if not done.results:
         name, why = next(iter(done.failures.items()))
@@ -109,9 +106,10 @@ def fit_regions(
         verdicts=verdicts,
         failures={**skipped, **done.failures},
         resumed=done.resumed,
-        folders={name: folder for name, folder in folders.items() if name in rows},
+        folders={name: folders.of[name] for name in rows} if folders else {},
         index=None if root is None else root / "index.html",
         model=recipe.build.__name__,
+        notes=recipe.notes,
     )
     if root is not None:
         result.save(root)
@@ -120,33 +118,14 @@ def fit_regions(
         said.append(f"No fit for {listed(unfitted)}. {done.failures[unfitted[0]]}")
     if untrusted := [name for name, verdict in verdicts.items() if verdict.level == "fail"]:
         said.append(f"Do not trust the fits of {listed(untrusted)}.")
-    if unseen := [name for name, folder in result.folders.items() if _stamp(folder) is None]:
-        said.append(f"The files of {listed(unseen)} are on workers that do not share {root}.")
+    if folders and (moved := folders.set_aside(rows)):
+        said.append(f"An earlier run's fits of {listed(moved)} are moved to {folders.earlier}.")
     warn(*said)
     return result
 
 
-def _stamp(folder: Path) -> str | None:
-    """Tell one fit's files from another's; None if some are missing."""
-    if not all((folder / n).is_file() for n in ("posterior.nc", "summary.csv", "report.html")):
-        return None
-    files = (folder / "summary.csv", folder / "forecast.csv")
-    return hashlib.sha256(b"".join(f.read_bytes() for f in files if f.is_file())).hexdigest()
-
-
-def _forget_overwritten(folder: Path, tasks: Mapping[str, Mapping[str, Any]]) -> None:
-    """Have a finished region fitted again if its files are gone, or are those of another run."""
-    store = task_store.TaskStore(folder, _fit_region)
-    for arguments in tasks.values():
-        with suppress(LookupError):
-            path = store.path(arguments)
-            stamp = task_store.load(path)["stamp"]
-            if stamp != _stamp(Path(arguments["folder"])):
-                path.unlink()
-
-
 def _fit_region(
-    recipe: Recipe, name: str, counts: Any, forecast: int, folder: str | None, seed: int | None
+    recipe: Recipe, name: str, counts: Any, forecast: int, with_files: bool, seed: int | None
 ) -> dict[str, Any]:
     result, said = recipe.fit(counts, seed)
     blueprint, posterior = result.blueprint, result.posterior
@@ -167,11 +146,8 @@ def _fit_region(
         if stream.cumulative:
             ahead = ahead.cumsum("date") + stream.counts.values[stream.counts.observed[-1]]
         curves["forecast"] = _bands(ahead)
-    if folder is not None:
-        write_outputs(result, folder, forecast=forecast, title=name)
-        if not forecast:  # an earlier run's would pass for this one's
-            Path(folder, "forecast.csv").unlink(missing_ok=True)
-    record = {"row": row, "curves": curves, "stamp": folder and _stamp(Path(folder))}
+    files = packed_outputs(result, forecast, name) if with_files else {}
+    record = {"row": row, "curves": curves, "files": files}
     return record | doubts(result.diagnose().findings, said)
 
 

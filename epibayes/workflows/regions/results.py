@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,8 @@ class RegionFits(Result):
     index : pathlib.Path or None
         The index page.
     model : str
+    notes : list of str
+        How the tables of policies and covariates were read.
     """
 
     curves: dict[str, dict[str, pd.DataFrame]]
@@ -48,6 +50,7 @@ class RegionFits(Result):
     folders: dict[str, Path]
     index: Path | None
     model: str
+    notes: list[str] = field(default_factory=list)
 
     def plot(self, kind: str = "ranking") -> Any:
         """Draw the regions.
@@ -130,7 +133,7 @@ class RegionFits(Result):
         ]
         own = [
             self._assumed(),
-            Section("Regions", [self._headline(), legend, Table(words)]),
+            Section("Regions", [self._headline(), legend, Table(words), self.notes]),
             Section("Doubts and failures", [self._troubles()]),
             Section("Ranking", region_figures.ranking_pictures(self.table)),
             Section("Each region", ["The bands hold 50% and 95%.", *pictures]),
@@ -139,7 +142,7 @@ class RegionFits(Result):
 
     def _lines(self) -> list[object]:
         table = self._in_words().rename_axis(None).to_string()
-        return [table, self._headline(), *self._troubles()[:10]]
+        return [table, self._headline(), *self._troubles()[:10], *self.notes]
 
     def _cell(self) -> list[Any]:
-        return [self._headline(), Table(self._in_words()), self._troubles()]
+        return [self._headline(), Table(self._in_words()), self._troubles(), self.notes]

@@ -8,14 +8,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from epibayes.data.counts import as_counts
 from epibayes.data.regions import usable_regions
 from epibayes.errors import EpibayesWarning, check_choice, check_whole
 from epibayes.fit_settings import SAMPLERS, SETTINGS, check_settings
 from epibayes.fitting import Fit, fit
+from epibayes.models.blueprint import blueprint_of
 from epibayes.models.registry import Factory, check_options, factory_named, options_for, traits_of
 from epibayes.report import Finding, Verdict
+from epibayes.workflows.tasks.tables import ReadTable, read_tables, tables_in
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,50 @@ class Recipe:
         check_settings(recipe.settings)
         return recipe
 
+    def with_tables_read(self, counts: Mapping[str, Any], each: bool = True) -> "Recipe":
+        """Read the options that may be files, for regions that are fitted `each` or together."""
+        readers = traits_of(self.build).readers
+        return replace(self, options=read_tables(readers, self.options, counts, each))
+
+    @property
+    def notes(self) -> list[str]:
+        """What the readers said of its tables."""
+        tables = (table for value in self.options.values() for table in tables_in(value))
+        return list(dict.fromkeys(note for table in tables for note in table.notes))
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The options as the factory takes them."""
+        options = self.options.items()
+        return {name: v.option if isinstance(v, ReadTable) else v for name, v in options}
+
     def for_region(self, region: str, regions: Collection[str]) -> "Recipe":
         """Keep one region's share of the options."""
-        return replace(self, options=options_for(self.build, region, self.options, regions))
+        options = options_for(self.build, region, self.options, regions)
+        for name, value in options.items():
+            if tables_in(value):
+                own = value if isinstance(value, ReadTable) else value[region]
+                options[name] = own and own.for_region(options.get("region") or region)
+        return replace(self, options=options)
+
+    def known_at(self, origin: Any) -> "Recipe":
+        """Drop from the options what came after `origin`."""
+        traits = traits_of(self.build)
+
+        def cut(name: str, value: Any) -> Any:
+            if isinstance(value, ReadTable):  # its notes speak of the later rows too
+                return ReadTable({key: cut(name, entry) for key, entry in value.entries.items()})
+            if tables_in(value):
+                return {region: cut(name, table) for region, table in value.items()}
+            return traits.known_at(origin, {name: value})[name]
+
+        return replace(self, options={name: cut(name, v) for name, v in self.options.items()})
+
+    def noted(self, model: pm.Model) -> pm.Model:
+        """Add the readers' notes to those of a model that was built from the `keywords`."""
+        if blueprint := blueprint_of(model):
+            blueprint.notes += [note for note in self.notes if note not in blueprint.notes]
+        return model
 
     def fit(self, counts: Any, seed: int | None) -> tuple[Fit, list[str]]:
         """Build and fit the model. Its warnings are returned, since a worker's would be lost."""
@@ -48,7 +92,7 @@ class Recipe:
             if isinstance(counts, Mapping) and traits_of(self.build).asked_to_pool(self.options):
                 usable = usable_regions(counts, partial(as_counts, allow_negative=True))
                 counts = {name: counts[name] for name in usable}
-            model = self.build(counts, **self.options)
+            model = self.noted(self.build(counts, **self.keywords))
             said = [str(item.message) for item in caught if item.category is EpibayesWarning]
             return fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings}), said
 

@@ -1,6 +1,8 @@
 """Many independent tasks, on local worker processes or any executor."""
 
 import os
+import pickle
+import sys
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent import futures
@@ -8,12 +10,15 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import cloudpickle
 import loky
 
 from epibayes.errors import EpibayesError, OptionError, check_whole
 from epibayes.files import StrPath
 from epibayes.progress import progress_bar
 from epibayes.workflows.tasks import store as task_store
+from epibayes.workflows.tasks.cluster import Watch
+from epibayes.workflows.tasks.fingerprints import Fingerprints
 
 Key = TypeVar("Key", bound=Hashable)
 Tasks = Mapping[Key, Mapping[str, Any]]
@@ -22,6 +27,7 @@ Outcome = tuple[Any, str | None]
 
 # Workers stay this long, so that the next batch finds its code imported and compiled.
 _IDLE_SECONDS = 60
+_WATCH_SECONDS = 1
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -52,6 +58,9 @@ def run_tasks(
     workers: int | None = None,
     folder: StrPath | None = None,
     progress: bool = True,
+    *,
+    receive: Callable[[Key, Any], Any] | None = None,
+    still_holds: Callable[[Key, Any], bool] | None = None,
 ) -> TaskResults[Key]:
     """Call ``function(**arguments)`` for every task. One that fails does not stop the rest.
 
@@ -68,12 +77,16 @@ def run_tasks(
     workers : int, optional
         How many of those; one a core by default. With 1, tasks run in this process.
     folder : path, optional
-        Each result is kept here as it arrives, under a hash of the function's name and the
-        arguments, and is read back in place of running the same task again. Results must then be
-        made of numbers, text, dates, lists, tuples, dicts, NumPy arrays and pandas objects.
-        Only this process needs to reach the folder.
+        Each result is kept here as it arrives, under a hash of the function and the arguments,
+        with the code and the files that they name, and is read back in place of running the same
+        task again. Results must then be made of numbers, text, dates, lists, tuples, dicts, NumPy
+        arrays and pandas objects. Only this process needs to reach the folder.
     progress : bool
         Show the progress bar.
+    receive : callable, optional
+        Called in this process with each key and new result. It returns what to keep of that.
+    still_holds : callable, optional
+        Called with each key and result that is read back. If it says no, the task runs again.
 
     Returns
     -------
@@ -86,7 +99,9 @@ def run_tasks(
     results, failures = {}, {}
     for key, path in paths.items():
         with suppress(LookupError):
-            results[key] = task_store.load(path)
+            result = task_store.load(path)
+            if still_holds is None or still_holds(key, result):
+                results[key] = result
     resumed = list(results)
     waiting = {key: arguments for key, arguments in tasks.items() if key not in results}
 
@@ -98,6 +113,11 @@ def run_tasks(
         outcomes = _on_local_workers(function, waiting, workers)
     with progress_bar(description, progress) as advance, closing(outcomes):
         for key, (result, failure) in outcomes:
+            if failure is None and receive is not None:
+                try:
+                    result = receive(key, result)
+                except EpibayesError as error:
+                    failure = str(error)
             if failure is None:
                 results[key] = result
                 if store:
@@ -159,10 +179,37 @@ def _outcome(future: futures.Future) -> Outcome:
         return None, _explain(error)
 
 
-def _submit(pool: Any, function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+def _attempt_packed(packed: bytes) -> Outcome:
+    return _attempt(*pickle.loads(packed))
+
+
+def _call(function: Callable[..., Any], arguments: Mapping[str, Any], code: Any) -> tuple[Any, ...]:
+    """Return what to submit. With `code`, a `Fingerprints`, the user's code is sent whole.
+
+    A worker that imported it by name might lack it, or hold it as it was before an edit.
+    """
+    added = []
     try:
-        return pool.submit(_attempt, function, dict(arguments))
-    except futures.BrokenExecutor as error:
+        if code is not None:
+            code.of([function, arguments])
+            names = code.modules & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value()
+            for module in (sys.modules[name] for name in names):
+                cloudpickle.register_pickle_by_value(module)
+                added.append(module)
+        if added:
+            return _attempt_packed, cloudpickle.dumps((function, dict(arguments)))
+    except Exception:  # it uses something, such as a lock, that only an import can make
+        pass
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
+    return _attempt, function, dict(arguments)
+
+
+def _submit(pool: Any, call: tuple[Any, ...], refusal: Any = futures.BrokenExecutor) -> Any:
+    try:
+        return pool.submit(*call)
+    except refusal as error:
         failed: futures.Future = futures.Future()
         failed.set_exception(error)
         return failed
@@ -170,11 +217,26 @@ def _submit(pool: Any, function: Callable[..., Any], arguments: Mapping[str, Any
 
 def _on_executor(function: Callable[..., Any], tasks: Tasks[Key], executor: Any) -> Any:
     running: dict[futures.Future, Key] = {}
+    watch = Watch.of(executor)
+    # Dask refuses with a plain Exception once its scheduler is gone.
+    code, refusal = (Fingerprints(), Exception) if watch else (None, futures.BrokenExecutor)
     try:
         for key, arguments in tasks.items():
-            running[_submit(executor, function, arguments)] = key
-        for future in futures.as_completed(running):
-            yield running.pop(future), _outcome(future)
+            running[_submit(executor, _call(function, arguments, code), refusal)] = key
+        while running:
+            done = futures.wait(running, _WATCH_SECONDS, futures.FIRST_COMPLETED).done
+            for future in done:
+                if watch and (future.cancelled() or (future.exception() and watch.lost())):
+                    yield running.pop(future), (None, watch.cut_off())
+                else:
+                    yield running.pop(future), _outcome(future)
+            if watch and done:
+                watch.heard()
+            elif watch and (trouble := watch.trouble()):
+                for future, key in running.items():
+                    finished = future.done() and not future.cancelled()
+                    yield key, _outcome(future) if finished else (None, trouble)
+                break
     finally:
         for future in running:
             future.cancel()
@@ -200,12 +262,12 @@ def _on_local_workers(function: Callable[..., Any], tasks: Tasks[Key], workers: 
     """
     queue, suspects = deque(tasks), []
     running: dict[futures.Future, Key] = {}
-    pool = None
+    pool, code = None, Fingerprints()
     try:
         while queue or running:
             while queue and len(running) < workers:
                 key, pool = queue.popleft(), _local_pool(min(workers, len(tasks)))
-                running[_submit(pool, function, tasks[key])] = key
+                running[_submit(pool, _call(function, tasks[key], code))] = key
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                 if isinstance(future.exception(), futures.BrokenExecutor):
                     suspects.append(running.pop(future))
@@ -213,7 +275,7 @@ def _on_local_workers(function: Callable[..., Any], tasks: Tasks[Key], workers: 
                     yield running.pop(future), _outcome(future)
         for key in suspects:
             pool = _local_pool(1)
-            running[future := _submit(pool, function, tasks[key])] = key
+            running[future := _submit(pool, _call(function, tasks[key], code))] = key
             died = isinstance(future.exception(), futures.BrokenExecutor)
             running.clear()
             lost = (None, "Its worker process died twice, perhaps for lack of memory.")

@@ -1,0 +1,90 @@
+"""Options that are tables, read once by the caller so that no task opens a file."""
+
+import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from epibayes.data.counts import Counts, as_reported
+from epibayes.data.policies import check_unit
+from epibayes.data.vocabulary import folded
+from epibayes.errors import EpibayesError
+from epibayes.models.registry import is_by_region
+from epibayes.models.traits import Reader
+
+
+@dataclass(frozen=True)
+class ReadTable:
+    """An entry for each region, under None if the table names none, and the reader's notes."""
+
+    entries: Mapping[str | None, Any]
+    notes: tuple[str, ...] = ()
+
+    def for_region(self, region: Any) -> "ReadTable":
+        """Keep one region's entry, so that a change to another's does not run its task again."""
+        for name, entry in self.entries.items():
+            if name is not None and folded(name) == folded(str(region)):
+                return replace(self, entries={None: entry})
+        return self  # the factory says that it has none, and suggests the nearest
+
+    @property
+    def option(self) -> Any:
+        """The plain value that the factory is given."""
+        if None not in self.entries:
+            return dict(self.entries)
+        entry = self.entries[None]
+        return None if isinstance(entry, pd.DataFrame) and entry.columns.empty else entry
+
+
+def read_table_option(option: str, reader: Reader, value: Any, counts: Collection[Any]) -> Any:
+    """Return the `ReadTable` of one value, for the series that it will be fitted with."""
+    if value is None:
+        return None
+    series: list[Counts] = []
+    for each in counts:
+        with suppress(EpibayesError):  # its own task says what is wrong with it
+            series.append(as_reported(each))
+    notes: list[str] = []
+    entries = reader(value, not series or series[0].is_dated, notes)
+    # A plain value does not say its unit, so the factory cannot check that.
+    for unit in {_unit_of(entry) for entry in entries.values()}:
+        for each in series:
+            check_unit(option, unit, each)
+    if isinstance(value, str | os.PathLike):  # the same file by another path is the same task
+        notes = [note.replace(os.fspath(value), Path(value).name) for note in notes]
+    return ReadTable(entries, tuple(dict.fromkeys(notes)))
+
+
+def _unit_of(entry: Any) -> str | None:
+    is_frame = isinstance(entry, pd.DataFrame | pd.Series)
+    return entry.attrs.get("unit") if is_frame else getattr(entry, "unit", None)
+
+
+def read_tables(
+    readers: Mapping[str, Reader], options: Mapping[str, Any], counts: Mapping[str, Any], each: bool
+) -> dict[str, Any]:
+    """Read the options that have a reader. With `each`, one may hold a table for each region."""
+    read = dict(options)
+    for option in filter(options.__contains__, readers):
+        reader, value = readers[option], options[option]
+        if tables_in(value):
+            continue
+        if each and is_by_region(value, counts):
+            own = {str(region): entry for region, entry in value.items()}
+            read[option] = {
+                region: read_table_option(option, reader, own[region], [series])
+                for region, series in counts.items()
+            }
+        else:
+            read[option] = read_table_option(option, reader, value, counts.values())
+    return read
+
+
+def tables_in(value: Any) -> list[ReadTable]:
+    """List the tables that an option holds: one, one for each region, or none."""
+    parts = value.values() if isinstance(value, Mapping) else [value]
+    return [part for part in parts if isinstance(part, ReadTable)]
