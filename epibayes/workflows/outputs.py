@@ -22,8 +22,13 @@ def write_outputs(
     write_table(folder / "summary.csv", fit.summary())
     ahead = forecast_table(fit, fit.project(forecast)) if forecast else None
     for path, table in ((folder / "forecast.csv", ahead), (folder / "comparison.csv", comparison)):
-        if table is not None:
-            write_table(path, table)
-        elif path.exists():
-            warn(f"{path} is from an earlier run, and is left as it was.")
+        write_optional(path, table)
     return fit.report(folder / "report.html", forecast=forecast or None, **page)
+
+
+def write_optional(path: Path, table: Any) -> None:
+    """Write a table. With none, warn of a file in its place, which may be the user's own."""
+    if table is not None:
+        write_table(path, table)
+    elif path.exists():
+        warn(f"{path} is from an earlier run, and is left as it was.")

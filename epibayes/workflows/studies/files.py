@@ -1,7 +1,6 @@
 """Reading and checking a study file. docs/studies.md describes its keys."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +12,7 @@ from epibayes.data.reading import read_counts, read_regions
 from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown
 from epibayes.files import StrPath, cache_folder, checksum
 from epibayes.fit_settings import settings_for
+from epibayes.workflows.studies.toml_text import read_toml
 
 _SOURCES = ("example", "path", "address")
 _ABOUT_A_FILE = (*_SOURCES, "sha256", "credit", "label", "fallback")
@@ -61,6 +61,8 @@ class Study:
         Where a download may already lie, under any name: it is found by its checksum.
     reading : dict
         Options of `read_counts` that replace the study's.
+    changed : set of str
+        The keys of ``[model]`` that the caller set, whose paths are not relative to the study.
     """
 
     path: Path
@@ -68,6 +70,7 @@ class Study:
     given: dict[str, str] = field(default_factory=dict)
     folders: list[Path] = field(default_factory=list)
     reading: dict[str, Any] = field(default_factory=dict)
+    changed: set[str] = field(default_factory=set)
 
     @property
     def title(self) -> str:
@@ -87,11 +90,55 @@ class Study:
 
     @property
     def model_options(self) -> dict[str, Any]:
-        """The factory's keywords, priors included."""
+        """The factory's keywords, with its priors and its files."""
+        # Listing or printing studies does not import PyMC.
+        from epibayes.models.registry import factory_named, file_options, traits_of
+
         options = {key: value for key, value in self.table("model").items() if key != "name"}
         if "priors" in options:
             raise OptionError("Priors go in a table of their own, [priors], not in [model].")
+        build = factory_named(self.model_name)
+        takes, readers = file_options(build), traits_of(build).readers
+        for name in self.table("files"):
+            self._check_file(name, takes, options)
+        for name in options.keys() & set(takes) - self.changed:
+            options[name] = self._located(name, options[name], name in readers)
+        for name in self.table("files"):
+            found = self.file(name)
+            options[name] = os.fspath(found) if isinstance(found, Path) else found
         return {**options, "priors": self.table("priors")} if self.table("priors") else options
+
+    def _check_file(self, name: str, takes: list[str], options: Mapping[str, Any]) -> None:
+        """Refuse an entry of ``[files]`` that the model would not be given."""
+        if name not in takes or name == "data":
+            hint = unknown("file", name, takes) if takes else "That model takes no file."
+            raise OptionError(f"[files.{name}] is not used by {self.model_name}. {hint}")
+        if name in options:
+            raise OptionError(
+                f"{name} is given both as [files.{name}] and in [model]. Keep one; to run with "
+                f"another file, give --data {name}=PATH."
+            )
+
+    def _located(self, option: str, value: Any, is_file: bool = False) -> Any:
+        """Make the paths in an option's value relative to the study. Other text stays as it is."""
+        if isinstance(value, dict):
+            return {key: self._located(option, item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self._located(option, item) for item in value]
+        if not isinstance(value, str) or value == "-" or download.is_address(value):
+            return value
+        # Unlike those of Path, these functions raise no error on text that cannot be a path.
+        isfile, exists = os.path.isfile, os.path.exists
+        beside = self.path.parent / os.path.expanduser(value)  # noqa: PTH111
+        is_like_a_path = bool(Path(value).suffix) or "/" in value
+        if isfile(beside) or ((is_file or is_like_a_path) and exists(beside)):
+            return os.fspath(beside)
+        if is_file or (is_like_a_path and isfile(value)):
+            raise DataError(
+                f"{option} in [model]: there is no file {beside}. Paths in a study are relative "
+                "to the study file."
+            )
+        return value
 
     def fit_options(self) -> dict[str, Any]:
         """Return the ``[fit]`` table, as keywords of `fit`."""
@@ -169,10 +216,7 @@ def load_study(
             hint = unknown("built-in study", name, built_in)
             raise OptionError(f"There is no file {study}. {hint}")
         path = built_in[name]
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise OptionError(f"{path} cannot be read as TOML: {error}") from None
+    content = read_toml(path)
     variants = {name: _checked(f"[{name}]", content.pop(name, {}), None) for name in VARIANTS}
     if variant is not None:
         check_choice("variant", variant, VARIANTS)

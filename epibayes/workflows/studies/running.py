@@ -57,7 +57,8 @@ def run_study(
     reading : mapping, optional
         Options of `read_counts`, for a `data` file with another layout.
     options : mapping, optional
-        Changes to the study's ``[model]`` table, and under ``priors`` to its ``[priors]``.
+        Changes to the study's ``[model]`` table, and under ``priors`` to its ``[priors]``. Paths
+        here are relative to the working folder, and those in the study to its file.
     fit_options, settings : mapping, optional
         Changes to its ``[fit]`` table.
     executor, workers, seed, progress
@@ -74,6 +75,7 @@ def run_study(
     for key in loaded.content:
         check_choice(f"key in {loaded.path.name}", key, (*COMMON_KEYS, *analysis.TABLES, *VARIANTS))
     changes = dict(options or {})
+    loaded.changed = set(changes)
     for table, changed in (("priors", changes.pop("priors", None) or {}), ("model", changes)):
         loaded.content[table] = {**loaded.table(table), **changed}
     settings = dict(renamed("fit_options", fit_options, "settings", settings) or {})

@@ -8,7 +8,6 @@ import pandas as pd
 
 from epibayes.data.counts import REGION, as_counts
 from epibayes.data.policies import read_policies
-from epibayes.data.vocabulary import folded
 from epibayes.errors import OptionError, check_whole
 from epibayes.files import write_table
 from epibayes.fitting import Fit, load
@@ -24,6 +23,7 @@ from epibayes.workflows.regions.fits import fit_regions
 from epibayes.workflows.regions.results import RegionFits
 from epibayes.workflows.studies.files import Study
 from epibayes.workflows.studies.published import published_section
+from epibayes.workflows.tasks.tables import read_table_option
 
 TABLES = ("fit", "regions")
 
@@ -45,19 +45,18 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     if "by" not in study.about_file():
         raise OptionError("[data] needs by, the column that names the regions.")
     options, since = study.model_options, chosen.get("mean_r_from")
-    from_file = "policies" in study.table("files")
-    given = study.file("policies") if from_file else options.get("policies")
-    policies = {name and folded(name): own for name, own in read_policies(given).items()}
-    if not any(policies.values()):
+    counts, given = study.counts(), options.get("policies")
+    read = read_table_option("policies", read_policies, given, counts.values())
+    if read is None or not any(read.entries.values()):
         raise OptionError(
             "Give the policies' dates, as [files.policies] or as policies in [model]."
         )
-    counts = study.counts()
     names = sorted(counts, key=lambda name: -counts[name].sum())
     names = names[: check_whole("largest", chosen.get("largest", len(names)))]
     if since is not None:  # a slip in it should show before the fits
         as_counts(counts[names[0]], allow_negative=True).day_of(since, "mean_r_from")
-    options["policies"] = {n: policies.get(folded(n), policies.get(None, {})) for n in names}
+    policies = {name: read.for_region(name).entries.get(None, {}) for name in names}
+    options["policies"] = {name: replace(read, entries={None: policies[name]}) for name in names}
 
     running.update(seed=settings.pop("seed", None), out=out / "regions", fit_options=settings)
     largest = {name: counts[name] for name in names}
@@ -65,7 +64,7 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
     rows, mean_r, tables, pictures = {}, {}, [], []
     for name, folder in fitted.folders.items():  # one at a time, as each is tens of megabytes
         fit = load(folder / "posterior.nc")
-        rows[name] = _row(fit, name, folder, len(options["policies"][name]))
+        rows[name] = _row(fit, name, folder, len(policies[name]))
         if since is not None and (r := _informed_r(fit, since)).size:
             rows[name][f"mean R from {since}"] = interval_text(r.mean("date"))
             mean_r[name] = float(r.mean("date").median())
@@ -91,7 +90,7 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
         for by in (REGION, "policy")
     )
     sections = [
-        Section("Regions", [Table(table), doubts]),
+        Section("Regions", [Table(table), doubts, fitted.notes]),
         published_section(study, _across_regions(mean_r, effects)),
         Section("Counts, infections and R", [legend, *pictures]),
         Section("Policies by region", [BEFORE_AND_AFTER, by_region]),

@@ -13,6 +13,7 @@ from epibayes.models.components.process_values import process_of
 from epibayes.models.registry import factory_named
 from epibayes.report import Section
 from epibayes.report.page import number_text
+from epibayes.workflows.outputs import write_optional
 from epibayes.workflows.particles.parameter_values import exact_values, scattered_values
 from epibayes.workflows.particles.search_results import Search, joined
 from epibayes.workflows.particles.searches import if2, plan_search
@@ -66,7 +67,7 @@ def run(study: Study, out: Path, **running: Any) -> Search:
     ahead = later = None
     if intervals and not filtered.failure:
         ahead, later = filtered.forecast(intervals), study.counts(end=None)
-        write_table(out / "forecast.csv", quantile_table(ahead))
+    write_optional(out / "forecast.csv", None if ahead is None else quantile_table(ahead))
     ours = {name: number_text(value) for name, value in result.best.items()}
     first = [*result.fit_sections(filtered, ahead, later), published_section(study, ours)]
     result.write_page(out / "report.html", study.title, [*first, *sections])
