@@ -43,7 +43,7 @@ def study(tmp_path, monkeypatch, daily):
     ],
 )
 def test_the_policies_beside_a_study_reach_its_fit(study, run_cli, text, flags, date):
-    code, _, said = run_cli("run", study(text), "--draws=20", "--tune=30", "--chains=1", *flags)
+    code, _, said = run_cli("run", study(text), "--draws=20", "--tune=30", "--chains=2", *flags)
     assert code == 0, said
     assert eb.load("results/mine/posterior.nc").options["policies"] == {"schools": [date]}
 

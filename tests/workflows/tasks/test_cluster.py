@@ -14,7 +14,7 @@ from epibayes.workflows.tasks.running import run_tasks
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-TINY = {"draws": 20, "tune": 30, "chains": 1}
+TINY = {"draws": 20, "tune": 30, "chains": 2}
 
 
 def slept(seconds):

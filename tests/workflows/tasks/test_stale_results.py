@@ -22,7 +22,7 @@ from epibayes.workflows import calibration
 from epibayes.workflows.tasks.fits import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::epibayes.errors.EpibayesWarning")
-TINY = {"draws": 100, "tune": 100, "chains": 1, "searches": 0}
+TINY = {"draws": 100, "tune": 100, "chains": 2, "searches": 0}
 HOW = {"fit_options": TINY, "workers": 1, "seed": 1, "progress": False}
 COUNTS = pd.Series(10.0, pd.date_range("2020-03-01", periods=20), name="A")
 POLICIES = """region,policy,start,end
@@ -72,7 +72,7 @@ def test_a_corrected_date_fits_its_region_again_and_no_other(daily, run_cli):
 
     def run():
         flags = ["--by=state", "--set=policies=p.csv", "--out=out", "--workers=1", "--seed=1"]
-        flags += ["--draws=20", "--tune=30", "--chains=1", "--disease=covid-19"]
+        flags += ["--draws=20", "--tune=30", "--chains=2", "--disease=covid-19"]
         code, _, said = run_cli("fit", "renewal", "n.csv", *flags)
         assert code == 0, said
         return Path("out/South/posterior.nc").stat().st_mtime_ns
