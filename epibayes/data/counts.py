@@ -1,6 +1,7 @@
 """The checked series of counts that every model starts from."""
 
 import datetime
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.data import months as calendar
 from epibayes.data.vocabulary import unit_named
 from epibayes.errors import DataError, OptionError
 
@@ -24,14 +26,16 @@ UNIT_DAYS = {"day": 1, "week": 7, "month": 30, "year": 365}
 class Counts:
     """New counts on a regular grid of dates or whole numbers.
 
+    Calendar months differ in length, so models place the intervals by `edges`, not by `step`.
+
     Attributes
     ----------
     values : numpy.ndarray
         The count of the interval that ends on each date. NaN is not observed.
     dates : pandas.Index
-        Evenly spaced dates or integers, named ``date``.
+        Evenly spaced dates or integers, or last days of months, named ``date``.
     step : int
-        Days from one date to the next: 7 for week numbers.
+        Days from one date to the next: 7 for week numbers. For `months` it is the rounded mean.
     spans : numpy.ndarray
         How many intervals each value covers: 1, or more for a total over the blanks before it.
     name : str
@@ -40,6 +44,10 @@ class Counts:
         What the numbers of a series without dates count.
     own_clock : bool
         Time is measured in `unit`, so read that for "days" here. See `in_own_unit`.
+    months : int
+        The calendar months in each interval: 1, 3 for quarters, 12 for years. Otherwise 0.
+    notes : tuple of str
+        What was made of the dates that were given.
     """
 
     values: np.ndarray
@@ -49,6 +57,8 @@ class Counts:
     name: str
     unit: str = "day"
     own_clock: bool = False
+    months: int = 0
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -62,6 +72,56 @@ class Counts:
     def observed(self) -> np.ndarray:
         """Positions of the values that are not blank."""
         return np.flatnonzero(~np.isnan(self.values))
+
+    def end_of(self, positions: Any) -> np.ndarray:
+        """Return the days from the first date to the end of the intervals at any positions."""
+        at = np.asarray(positions, dtype=np.int64)
+        if not self.months:
+            return self.step * at
+        first = calendar.month_numbers(self.dates[:1])[0]
+        ends = calendar.last_days(first + self.months * at)
+        return (ends - calendar.last_days(first)).astype(np.int64)
+
+    def position_of(self, day: int) -> int:
+        """Return the position of the interval, within the series or not, that holds a day."""
+        if not self.months:
+            return -(-int(day) // self.step)
+        first, month = calendar.month_numbers(self.dates_at([0, day]))
+        return -(-int(month - first) // self.months)
+
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """The day before the first interval, then the last day of each. The first date is day 0."""
+        return self.end_of(np.arange(-1, len(self)))
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The last day of each interval."""
+        return self.edges[1:]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The days in each interval."""
+        return np.diff(self.edges)
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The days that have passed, since the first interval began, at each of the `edges`."""
+        return self.edges - self.edges[0]
+
+    @property
+    def covered(self) -> np.ndarray:
+        """The days that each value covers: its own interval's, or all those of a total."""
+        return self.over_spans(self.lengths)
+
+    @property
+    def relative_lengths(self) -> np.ndarray:
+        """Each interval's length over the mean one, which is 1 but for calendar months."""
+        return self.lengths / (self.months * calendar.MONTH_DAYS or self.step)
+
+    def interval_means(self, daily: np.ndarray) -> np.ndarray:
+        """Return each interval's mean of values for all their days."""
+        return np.add.reduceat(daily, self.elapsed[:-1]) / self.lengths
 
     @property
     def _days_a_number(self) -> int:
@@ -79,7 +139,9 @@ class Counts:
 
     @property
     def interval(self) -> str:
-        """One step in words: "day", "week" or, say, "14 days"."""
+        """One step in words: "day", "week", "month" or, say, "14 days"."""
+        if self.months:
+            return calendar.period_name(self.months)
         if self.unit != "day":
             return self.unit if self.stride == 1 else f"{self.stride} {self.unit}s"
         if not self.is_dated:
@@ -98,6 +160,20 @@ class Counts:
         offsets = -(-np.asarray(days, dtype=np.int64) // self._days_a_number)
         shift = pd.to_timedelta(offsets, unit="D") if self.is_dated else offsets
         return pd.Index(self.dates[0] + shift, name="date")
+
+    def _dates_from(self, start: int, stop: int) -> pd.Index:
+        if not self.months:
+            return self.dates_at(self.step * np.arange(start, stop))
+        first = calendar.month_numbers(self.dates[:1])[0] + self.months * start
+        return calendar.month_ends(first, max(stop - start, 0), self.months)
+
+    def dated_alike(self, other: pd.Series) -> pd.Series:
+        """Return other counts dated as these are, where they name their months in another way."""
+        is_dated = isinstance(other.index, pd.DatetimeIndex | pd.PeriodIndex)
+        if not (self.months and is_dated and len(other)):
+            return other
+        periods = calendar.periods_of(other.index, grid_labels(other.index))
+        return other if periods is None else other.set_axis(periods.ends)
 
     def day_of(self, when: Any, argument: str) -> float:
         """Return the days from the first date to `when`: a date, or a number on the grid.
@@ -124,7 +200,7 @@ class Counts:
         return replace(
             self,
             values=np.where(wanted == held, self.values[held], np.nan),
-            dates=self.dates_at(self.step * wanted),
+            dates=self._dates_from(start, stop),
             spans=np.where(wanted == held, self.spans[held], 1),
         )
 
@@ -144,6 +220,8 @@ class Counts:
         series = pd.Series(self.values, index=self.dates, name=self.name)
         if self.unit != "day":
             series.attrs["unit"] = self.unit
+        if self.step > 7 and not self.months and calendar.periods_of(self.dates, self.dates):
+            series.attrs[calendar.EVEN] = True
         totals = np.flatnonzero(self.spans > 1)
         if totals.size:
             series.attrs["spans"] = {label(self.dates[i]): int(self.spans[i]) for i in totals}
@@ -166,6 +244,8 @@ class Counts:
         """Refuse weekly or pooled counts on behalf of a model that needs one count a day."""
         if self.unit != "day":
             found = f"these are numbered by {self.unit}"
+        elif self.months:
+            found = f"these come every {self.interval}"
         elif self.step != 1:
             found = f"these come every {self.step} days"
         elif (self.spans > 1).any():
@@ -174,7 +254,7 @@ class Counts:
             return
         raise DataError(
             f"{model} needs daily counts, but {found}. "
-            "The renewal and compartmental models take weekly and irregular totals."
+            "The renewal and compartmental models take weekly, monthly and irregular totals."
         )
 
 
@@ -211,6 +291,8 @@ def as_counts(counts: Any, *, minimum: int = 3, allow_negative: bool = False) ->
         New counts per interval. A plain sequence is numbered from 0. Dates that are left out
         become blanks. ``attrs["spans"]`` maps the label of a total to the intervals it covers.
         Numbers count days, unless ``attrs["unit"]`` or the index's name says week, month or year.
+        Last days of months, first days of months and a `pandas.PeriodIndex` stand for whole
+        months, quarters or years, which are then dated by their last days.
     minimum : int
         Fewest observed values to accept.
     allow_negative : bool
@@ -297,10 +379,17 @@ def _on_grid(series: pd.Series) -> Counts:
         raise DataError(
             f"There is more than one count for {label(labels[labels.duplicated()][0])}."
         )
+    name = "counts" if series.name is None else str(series.name)
+    spans, is_even = series.attrs.get("spans", {}), series.attrs.get(calendar.EVEN)
+    periods = None if is_even else calendar.periods_of(series.index, labels)
+    if periods is not None and (counts := _by_month(series, name, labels, periods)):
+        return counts
     first = labels.min()
     dated = isinstance(labels, pd.DatetimeIndex)
     days = np.asarray((labels - first).days if dated else labels - first, dtype=np.int64)
     step = int(np.gcd.reduce(days)) or 1
+    if dated and not (spans or is_even):
+        calendar.refuse_unclear(days, step)
     length = int(days.max()) // step + 1
     if length > MAX_INTERVALS:
         raise DataError(
@@ -309,16 +398,38 @@ def _on_grid(series: pd.Series) -> Counts:
         )
     values = np.full(length, np.nan)
     values[days // step] = series.to_numpy()
-    name = "counts" if series.name is None else str(series.name)
     unit = "day" if dated else stated_unit(series) or "day"
     step *= UNIT_DAYS[unit]
     start = Counts(values, pd.Index([first]), step, np.ones(length, dtype=np.int64), name, unit)
-    counts = replace(start, dates=start.dates_at(step * np.arange(length)))
-    spans = series.attrs.get("spans", {})
+    return _with_spans(replace(start, dates=start.dates_at(step * np.arange(length))), spans)
+
+
+def _by_month(
+    series: pd.Series, name: str, given: pd.Index, periods: calendar.Periods
+) -> Counts | None:
+    """Lay counts on their calendar periods; None if their spans show that they count days."""
+    numbers, months = calendar.month_numbers(periods.ends), periods.months
+    at = (numbers - numbers.min()) // months
+    values, ones = np.full(at.max() + 1, np.nan), np.ones(at.max() + 1, dtype=np.int64)
+    values[at] = series.to_numpy()
+    dates = calendar.month_ends(numbers.min(), len(values), months)
+    step = round(months * calendar.MONTH_DAYS)
+    counts = Counts(values, dates, step, ones, name, months=months, notes=periods.notes)
+    if not (stated := series.attrs.get("spans")):
+        return counts
+    pairs = zip(periods.ends, given, strict=True)
+    spans = {label(end): stated.get(label(date), stated.get(label(end), 1)) for end, date in pairs}
+    seen = counts.observed
+    if (np.diff(seen) < [spans[label(date)] for date in dates[seen[1:]]]).any():
+        return None  # as months, a total would cover the count before it
+    return _with_spans(counts, spans)
+
+
+def _with_spans(counts: Counts, spans: Mapping[str, int]) -> Counts:
     for at in counts.observed if spans else ():
         span = spans.get(label(counts.dates[at]), 1)
         if span > at + 1:  # the series was cut inside this total, so part of it lies outside
-            values[at] = np.nan
+            counts.values[at] = np.nan
         else:
             counts.spans[at] = span
     return counts

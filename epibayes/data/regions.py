@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from epibayes.data.counts import Counts, as_reported
+from epibayes.data.months import EVEN
 from epibayes.data.notes import quoted
 from epibayes.errors import DataError, warn
 
@@ -48,6 +49,9 @@ def usable_regions(counts: Any, check: Callable[[Any], Checked]) -> dict[str, Ch
 def _rhythm(series: pd.Series | Counts) -> tuple[bool, str, int, int]:
     """Return whether a series has dates, its unit and step, and where in the step they fall."""
     counts = as_reported(series)
+    if counts.months:
+        last = counts.dates[0]
+        return True, "month", counts.months, (12 * last.year + last.month) % counts.months
     first = counts.dates[0].toordinal() if counts.is_dated else int(counts.dates[0])
     return counts.is_dated, counts.unit, counts.stride, first % counts.stride
 
@@ -55,7 +59,13 @@ def _rhythm(series: pd.Series | Counts) -> tuple[bool, str, int, int]:
 def _common_grid(regions: Mapping[str, pd.Series]) -> Counts:
     """Return the largest count of each date that any region covers, with no unit."""
     stacked = pd.concat([pd.Series(s.to_numpy(), s.index) for s in regions.values()])
-    return as_reported(stacked.groupby(level=0).max())
+    largest = stacked.groupby(level=0).max()
+    first = as_reported(next(iter(regions.values())))
+    if first.months:  # one date alone would not show its period
+        dates = pd.date_range(*largest.index[[0, -1]], freq=pd.offsets.MonthEnd(first.months))
+        return as_reported(largest.reindex(dates))
+    largest.attrs[EVEN] = True
+    return as_reported(largest)
 
 
 def aligned(regions: Mapping[str, Counts]) -> dict[str, Counts]:
@@ -116,12 +126,16 @@ def in_weeks(series: pd.Series) -> pd.Series:
     return whole
 
 
-def common_dates(regions: Regions) -> tuple[pd.Index, int]:
-    """Return the dates up to the last on which any region has a count, and their `stride`."""
+def common_dates(regions: Regions) -> tuple[pd.Index, Any]:
+    """Return the dates up to the last on which any region has a count, and their step.
+
+    That is their `stride`, or a pandas offset for calendar months.
+    """
     grid = _common_grid(regions)
     if not len(grid.observed):
         raise DataError("There are no counts: every value is blank.")
-    return grid.dates[: grid.observed[-1] + 1], grid.stride
+    step = pd.offsets.MonthEnd(grid.months) if grid.months else grid.stride
+    return grid.dates[: grid.observed[-1] + 1], step
 
 
 def until(regions: Regions, origin: Any, window: int | None = None) -> Regions:
@@ -130,7 +144,7 @@ def until(regions: Regions, origin: Any, window: int | None = None) -> Regions:
     for name, series in regions.items():
         if series.loc[:origin].notna().any():
             counts = as_reported(series)
-            stop = int(counts.day_of(origin, "origin")) // counts.step + 1
+            stop = counts.position_of(int(counts.day_of(origin, "origin")) + 1)
             cut[name] = counts.window(max(stop - (window or stop), 0), stop).to_series()
             cut[name].attrs |= {key: v for key, v in series.attrs.items() if key in _KEPT_WHEN_CUT}
     return cut
