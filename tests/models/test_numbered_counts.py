@@ -55,11 +55,12 @@ def test_daily_models_refuse_week_numbers(name):
         getattr(eb.models, name)(WEEKS, **({} if name == "death_deconvolution" else PEOPLE))
 
 
-def test_pooled_trend_takes_weeks_and_no_months():
+def test_pooled_trend_takes_weeks_and_months():
     data = eb.models.pooled_trend({"Ash": WEEKS, "Elm": WEEKS[2:] + 4}).blueprint.data
     assert data["Elm"].attrs["unit"] == "week"
-    with pytest.raises(DataError, match="come every month"):
-        eb.models.pooled_trend(WEEKS.rename_axis("month"))
+    assert eb.models.pooled_trend(WEEKS.rename_axis("month")).blueprint.counts.interval == "month"
+    with pytest.raises(DataError, match="come every 2 weeks"):
+        eb.models.pooled_trend(WEEKS[::2])
 
 
 def test_labels_and_days():

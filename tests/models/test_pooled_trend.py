@@ -64,7 +64,7 @@ def test_likelihood_follows_the_manual(fitted, weekly, monkeypatch):
 def test_forecast_takes_the_same_step_as_the_likelihood(weekly):
     whole, count = Panel.of(weekly), 20_000
     parts = (whole.shared, whole.own, whole.seen, whole.years)
-    before = Panel(whole.sizes, whole.weights, *(part[:-1] for part in parts))
+    before = Panel(whole.sizes, whole.weights, *(part[:-1] for part in parts), whole.grid)
     draws = {name: np.tile(v, (count, 1)).squeeze() for name, v in VALUES.items()}
     rng = np.random.default_rng(1)
     simulated = next(trend_terms.simulate(before, draws, rng))[:, -1]

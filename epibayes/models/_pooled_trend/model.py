@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from epibayes.data.counts import DATE, label
 from epibayes.data.regions import aligned, find_total, usable_regions
 from epibayes.errors import DataError, check_whole
 from epibayes.models._pooled_trend import terms
-from epibayes.models._pooled_trend.panel import Panel, weekly_counts
+from epibayes.models._pooled_trend.panel import Panel, plural, weekly_counts
 from epibayes.models._pooled_trend.terms import HARMONICS, LAGS, TAIL_DEGREES
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
 from epibayes.models.components.projection import Future
@@ -50,6 +51,8 @@ _OWN = {
     "own_shock": _scale("scale of a region's own weekly surprise", 0.03, 1),
     "scatter": _scale("a region's noise, relative to the others'", 1, 0.25),
 }
+# Over a longer interval, what pulls a level grows with the time, and chance with its square root.
+_PULLS, _SHOCKS = ("reversion", "depletion", "season", "own_reversion"), ("shock", "own_shock")
 _DIMS = {"season": "wave", "smoothing": "lag", "own_momentum": "lag", "scatter": "region"}
 # This many counts fix the regions' few coefficients well; more would only cost time and memory.
 _ENOUGH_COUNTS = 4000
@@ -58,7 +61,7 @@ _WEEKS_SHOWN = 26
 
 @factory(regions="all", weekly=True, loo=False)
 def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = None) -> pm.Model:
-    """Build a forecaster for the weekly counts of one region or many.
+    """Build a forecaster for the weekly, monthly or yearly counts of one region or many.
 
     On the fourth root of the counts, the weekly change is a shared part plus each region's own.
     Both follow their recent past, with damping and Student-t surprises. The shared part also has
@@ -67,10 +70,10 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
     Parameters
     ----------
     counts : pandas.DataFrame, mapping of pandas.Series, or pandas.Series
-        New counts a week, with a column or an entry for each region. A region that is the sum of
-        the others is forecast as that sum.
+        New counts a week, month, quarter or year, with a column or an entry for each region. A
+        region that is the sum of the others is forecast as that sum.
     history : int
-        The most weeks to learn from.
+        The most intervals to learn from.
     priors : mapping, optional
         A `Prior` or a fixed number for ``momentum``, ``earlier_momentum``, ``reversion``,
         ``depletion``, ``season``, ``smoothing``, ``shock`` and ``count_noise`` and, with several
@@ -79,20 +82,20 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
     Returns
     -------
     pymc.Model
-        Each region is a stream: ``fit.forecast(4, stream=region)``. For the last half year it
-        records ``growth``, the shared weekly growth expected from the weeks before, in percent.
+        Each region is a stream: ``fit.forecast(4, stream=region)``. For the last 26 intervals it
+        records ``growth``, the shared growth expected from those before, in percent a week.
     """
     regions = aligned(usable_regions(counts, weekly_counts))
     grid = next(iter(regions.values()))
     table = pd.DataFrame({name: each.values for name, each in regions.items()}, index=grid.dates)
     table = table.iloc[-check_whole("history", history, 6) :].dropna(axis=1, how="all")
     if table.empty:
-        raise DataError(f"There are no counts in the last {history} weeks.")
+        raise DataError(f"There are no counts in the last {history} {plural(grid)}.")
     total = find_total(table)
     parts = table.drop(columns=[] if total is None else [total])
-    panel = Panel.of(parts)
+    panel = Panel.of(parts, grid.window(len(grid) - len(table), len(grid)))
     several = parts.shape[1] > 1
-    parameters = with_priors(_SHARED | _OWN if several else _SHARED, priors)
+    parameters = with_priors(_at_pace(_SHARED | _OWN if several else _SHARED, panel), priors)
 
     weeks = np.arange(LAGS, len(panel.shared))
     latest = weeks[-max(4, _ENOUGH_COUNTS // parts.shape[1]) :]
@@ -108,7 +111,7 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
     ratio = ratio if abs(ratio - 1) < 0.03 else 1.0  # a blank among the parts is no such thing
     advance = functools.partial(_advance, panel, parts, total, ratio)
     blueprint.simulator = Simulator(advance, horizon=4)
-    _describe(blueprint, table, total)
+    _describe(blueprint, panel, table, total)
 
     waves = [f"{wave} {k}" for k in range(1, HARMONICS + 1) for wave in ("sin", "cos")]
     with start_model(blueprint, wave=waves, lag=range(1, LAGS + 1), region=list(parts)) as model:
@@ -119,6 +122,9 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
         # Blank weeks at the end have no steps of their own, and repeat the last that has.
         rows = np.minimum(np.arange(shown[0], len(table)), shown[-1])
         predicted = _predict(panel, rows, value)
+        if grid.months:
+            lengths = panel.grid.relative_lengths[shown[0] :]
+            predicted *= as_data(np.outer(lengths, np.ones(parts.shape[1])))
         columns = {name: predicted[:, as_data(at)] for at, name in enumerate(parts)}
         if total is not None:
             columns[total] = pt.maximum(predicted, 0).sum(axis=1) * as_data(ratio)
@@ -127,6 +133,24 @@ def pooled_trend(counts: Any, *, history: int = 260, priors: Priors | None = Non
         for name, stream in _stream_names(list(table)).items()
     ]
     return model
+
+
+def _at_pace(weekly: dict[str, Parameter], panel: Panel) -> dict[str, Parameter]:
+    """Carry the priors, which are those of a week, over to a longer interval."""
+    if panel.pace == 1:
+        return weekly
+    scaled = {}
+    for name, parameter in weekly.items():
+        prior = parameter.prior
+        assert isinstance(prior, Prior)
+        mean, sd = prior.arguments["mu"], prior.arguments["sigma"]
+        if name in _PULLS:
+            prior = Prior("Normal", mean * panel.pace, sd * panel.pace)
+        elif name in _SHOCKS:
+            prior = Prior("LogNormal", mean + math.log(panel.pace) / 2, sd)
+        meaning = parameter.meaning.replace("eight weeks", "a spell").replace("weekly ", "")
+        scaled[name] = replace(parameter, prior=prior, meaning=meaning.replace("week", "interval"))
+    return scaled
 
 
 def _stream_names(regions: list[str]) -> dict[str, str]:
@@ -138,22 +162,23 @@ def _stream_names(regions: list[str]) -> dict[str, str]:
     }
 
 
-def _describe(blueprint: Blueprint, table: pd.DataFrame, total: str | None) -> None:
+def _describe(blueprint: Blueprint, panel: Panel, table: pd.DataFrame, total: str | None) -> None:
+    weeks = plural(panel.grid)
     blueprint.notes.append(
-        f"The model learns from {len(table)} weeks since {label(table.index[0])}. The bands over "
-        "past weeks are predictions one week ahead."
+        f"The model learns from {len(table)} {weeks} since {label(table.index[0])}. The bands over "
+        f"past {weeks} are predictions one {weeks[:-1]} ahead."
     )
     if total is not None:
         blueprint.notes.append(f"{total!r} is the sum of the other regions, and is forecast so.")
-    if len(table) < 52:
+    if len(table) * panel.days < 52 * 7:
         blueprint.notes.append("With under a year of counts, little is known of the season.")
     cautions = []
     if len(table) < 26:
-        text = f"With only {len(table)} weeks the priors weigh heavily, and they expect high counts"
+        text = f"With only {len(table)} {weeks} the priors weigh heavily, and they expect high"
         remedy = "Give earlier seasons too. For a new outbreak, use the renewal model."
-        cautions.append((f"{text} to fall back.", remedy))
+        cautions.append((f"{text} counts to fall back.", remedy))
     if silent := [repr(name) for name in table if table[name].iloc[-4:].isna().all()]:
-        text = f"The last four weeks are blank for {', '.join(silent[:8])}."
+        text = f"The last four {weeks} are blank for {', '.join(silent[:8])}."
         cautions.append((text, "Those forecasts rest on older counts and on the other regions."))
     curve = Curve("Expected shared growth", "% a week", ("growth",), reference=0)
     blueprint.reporters.append(Reporter(curves=[curve], cautions=cautions))
@@ -201,7 +226,9 @@ def _predict(panel: Panel, weeks: np.ndarray, value: dict[str, Any]) -> Any:
     shared, own = terms.steps_into(panel, weeks)
     mean, variance = shared.evaluate(value, lambda array: as_data(array[:, 0]))
     before = panel.shared[weeks - 1]
-    pm.Deterministic("growth", 100 * ((1 + mean / as_data(before)) ** 4 - 1), dims=DATE)
+    ratio = (1 + mean / as_data(before)) ** 4
+    weekly = ratio if panel.pace == 1 else ratio ** as_data(7 / panel.days)
+    pm.Deterministic("growth", 100 * (weekly - 1), dims=DATE)
     levels = as_data(before[:, None] + panel.own[weeks - 1]) + change(mean, variance)[:, None]
     if "scatter" in value:
         mean, variance = own.evaluate(value, as_data)

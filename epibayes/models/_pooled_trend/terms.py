@@ -4,6 +4,8 @@ docs/forecasts.md gives the equations. Arrays end in an axis of regions, which h
 what is shared. Histories have their weeks first, the latest last.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -52,8 +54,8 @@ def _chance(panel: Panel, levels: np.ndarray) -> np.ndarray:
     return 1 / (16 * np.sqrt(panel.sizes * np.maximum(levels**4 * panel.sizes, 1)))
 
 
-def _smoothing(changes: np.ndarray, chance: np.ndarray) -> list[Term]:
-    share = chance / (chance + _REAL_CHANGE**2)
+def _smoothing(panel: Panel, changes: np.ndarray, chance: np.ndarray) -> list[Term]:
+    share = chance / (chance + _REAL_CHANGE**2 * panel.pace)
     return [("smoothing", lag, -_UNDOING[lag] * share * changes[lag]) for lag in range(LAGS)]
 
 
@@ -62,7 +64,7 @@ def shared_step(panel: Panel, shared: np.ndarray, own: np.ndarray, years: Any) -
     changes, level = np.diff(shared[-LAGS - 1 :], axis=0)[::-1], shared[-1]
     chance = (_chance(panel, level + own[-1]) @ panel.weights**2)[..., None]
     waves = [
-        wave(2 * np.pi * k * years) / np.sqrt(k)
+        wave(2 * np.pi * k * years) / np.sqrt(k) * (2 * k * panel.days < 366)  # or it is not seen
         for k in range(1, HARMONICS + 1)
         for wave in (np.sin, np.cos)
     ]
@@ -70,9 +72,13 @@ def shared_step(panel: Panel, shared: np.ndarray, own: np.ndarray, years: Any) -
         ("momentum", None, changes[0]),
         ("earlier_momentum", None, changes[1]),
         ("reversion", None, panel.shared.mean() - level),
-        ("depletion", None, 0.5 - level * (shared**4).mean(axis=0)),
+        (
+            "depletion",
+            None,
+            0.5 - level * (shared[-math.ceil(MEMORY / panel.pace) :] ** 4).mean(axis=0),
+        ),
         *(("season", entry, wave) for entry, wave in enumerate(waves)),
-        *_smoothing(changes, chance),
+        *_smoothing(panel, changes, chance),
     ]
     return Step(mean, [("shock", None, abs(level) ** 3), ("count_noise", None, chance)])
 
@@ -84,7 +90,7 @@ def own_step(panel: Panel, shared: np.ndarray, own: np.ndarray, usual: np.ndarra
     mean: list[Term] = [
         *(("own_momentum", lag, changes[lag]) for lag in range(LAGS)),
         ("own_reversion", None, usual - own[-1]),
-        *_smoothing(changes, chance),
+        *_smoothing(panel, changes, chance),
     ]
     apart = 1 - panel.weights  # the rest of a region's noise is in the shared level
     variance: list[Term] = [
@@ -124,8 +130,8 @@ def simulate(
     usual, years = panel.usual_own[-1], panel.years[-1]
     # A region that has not reported lately has had that many more weeks to drift.
     drift = 1 + panel.seen[::-1].argmax(axis=0)
-    while True:
-        years += 7 / 365.25
+    for at in itertools.count(len(panel.shared)):
+        years += panel.days / 365.25
         mean, variance = shared_step(panel, shared, own, years).evaluate(value)
         level = shared[-1] + mean + np.sqrt(variance) * rng.standard_t(TAIL_DEGREES, (count, 1))
         level = np.clip(level, panel.floors @ panel.weights, _HIGHEST_LEVEL)
@@ -137,4 +143,5 @@ def simulate(
         levels, drift = np.clip(levels, panel.floors, _HIGHEST_LEVEL), np.ones_like(drift)
         shared = np.concatenate([shared[1:], level[None]])
         own = np.concatenate([own[1:], (levels - level)[None]])
-        yield np.round(np.maximum(panel.counts_of(levels), 0))
+        length = panel.grid.window(at, at + 1).relative_lengths if panel.grid.months else 1
+        yield np.round(np.maximum(panel.counts_of(levels), 0) * length)
