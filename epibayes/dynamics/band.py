@@ -112,6 +112,14 @@ def picking(positions: Any, weights: Any = 1.0) -> Band:
     return Band(np.reshape(weights, (-1, 1)), np.asarray(positions))
 
 
+def summing(lengths: np.ndarray, starts: Any, weights: Any = 1.0) -> Band:
+    """Return the map to the sums of runs of these lengths, with `weights` for all their entries."""
+    inside = np.arange(lengths.max()) < lengths[:, None]
+    rows = np.zeros(inside.shape)
+    rows[inside] = weights
+    return Band(rows, np.asarray(starts))
+
+
 def convolution(pmf: np.ndarray, positions: Any) -> Band:
     """Return the map to the sum over lags s of ``pmf[s] * x[positions - s]``."""
     return Band(pmf[None, ::-1], np.asarray(positions) - (len(pmf) - 1))

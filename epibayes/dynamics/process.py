@@ -61,8 +61,9 @@ class Process:
     pieces : mapping
         The terms that a parameter of the rates takes in turn. By default it is its own term.
     schedule : Schedule
-    substeps : int
-        Steps of the chain in one interval. A step is also cut at each event of the schedule.
+    substeps : int or None
+        Steps of the chain in one interval; None is one a day. A step is also cut at each event of
+        the schedule.
     """
 
     compartments: Compartments
@@ -76,7 +77,7 @@ class Process:
     dispersion: Term = 1.0
     pieces: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)
     schedule: Schedule = field(default_factory=Schedule)
-    substeps: int = 1
+    substeps: int | None = 1
 
     def terms_of(self, parameter: str) -> tuple[Term, ...]:
         """Return what a parameter of the rates equals, period by period."""
@@ -125,7 +126,11 @@ class Process:
         flows = [system.flows[i] for i in exit_order(system)]
         starts = [self.initial.get(state, (0.0, 0.0)) for state in system.states]
 
-        grid = np.arange(len(counts) * self.substeps + 1) * counts.step / self.substeps
+        if self.substeps is None:
+            grid = np.arange(counts.elapsed[-1] + 1.0)
+        else:
+            ticks = np.r_[0, np.repeat(counts.lengths, self.substeps).cumsum()]
+            grid = ticks / self.substeps
         times = np.union1d(grid, schedule.times[schedule.times < grid[-1]])
         carried = np.zeros(len(counts))
         for last in np.flatnonzero(counts.spans > 1):
@@ -133,7 +138,7 @@ class Process:
         return Layout(
             sources=_whole([system.states.index(flow.source) for flow in flows]),
             targets=_whole([system.states.index(flow.target) for flow in flows]),
-            first_steps=_whole(np.searchsorted(times, grid[:: self.substeps])),
+            first_steps=_whole(np.searchsorted(times, counts.elapsed)),
             times=times,
             periods=_whole(np.searchsorted(schedule.times, times[:-1], side="right")),
             slots=_whole(entry_slots[schedule.slots(system)]),

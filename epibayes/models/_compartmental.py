@@ -53,7 +53,7 @@ def compartmental(
     Parameters
     ----------
     counts : pandas.Series or sequence
-        Counts per interval, of any regular length.
+        Counts per interval of any regular length, or per calendar month, quarter or year.
     compartments : Compartments
         The states and flows, or a mapping with the keys ``states`` and ``flows``.
     population : float

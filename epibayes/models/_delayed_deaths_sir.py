@@ -1,5 +1,6 @@
 """SIR fitted to deaths that follow removal after a delay, after Law (2020)."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -93,7 +94,7 @@ def delayed_deaths_sir(
         people, gamma = pm.Data("population", size), 1 / period
         rates = {"beta": value["R0"] * gamma, "gamma": gamma}
         ode = Ode(SIR, rates, {"S": people - 1, "I": 1.0}, people, solver=solver)
-        times = as_data(series.step * np.arange(-1.0, len(series))) - value["introduction"]
+        times = as_data(series.edges.astype(float)) - value["introduction"]
         dead = value["rho"] * value["eta"] * ode.solve(times - value["psi"])["R"]
         new = dead[1:] - dead[:-1]
         if totals is None:
@@ -113,9 +114,13 @@ def delayed_deaths_sir(
 
 def _introduction(given: Any, counts: Counts) -> Parameter:
     first = int(np.argmax(counts.values > 0))
-    first_death, prior = float(first * counts.step), given
+    first_death, prior = float(counts.ends[first]), given
     if isinstance(given, str) and "(" in given:
         prior = as_prior(given, "introduction")
+    elif given is None and counts.months:  # that death may lie anywhere in a long interval
+        length = float(counts.lengths[first])
+        estimated = Prior("Normal", first_death - length / 2 - 40, math.hypot(15, length / 12**0.5))
+        prior = 0.0 if first_death - length >= _LEAST_LEAD_DAYS else estimated
     elif given is None:
         prior = 0.0 if first_death >= _LEAST_LEAD_DAYS else Prior("Normal", first_death - 40, 15)
     elif not isinstance(given, Prior):

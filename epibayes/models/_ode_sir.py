@@ -90,5 +90,5 @@ def ode_sir(
         expected = value["reporting"] * path["infection"] if incidence else path["I"]
         habits.observe(expected, observation.negative_binomial(value["phi"]), value, "phi")
         pm.Deterministic("R0", value["beta"] / value["gamma"])
-        add_states(blueprint, ode, path, "I", first_date_at=series.step)
+        add_states(blueprint, ode, path, "I", first_date_at=int(series.lengths[0]))
     return model

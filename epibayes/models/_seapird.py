@@ -137,7 +137,7 @@ def seapird(
 
 def _starting_states(series: Counts, size: float) -> dict[str, Parameter]:
     first = series.observed[:7]
-    daily = series.values[first].sum() / (series.spans[first].sum() * series.step)
+    daily = series.values[first].sum() / series.covered[first].sum()
     prior = Prior("LogNormal", round(np.log(min(5 * daily + 5, size / 20)), 2), 2)
     priors = {state: prior if state in "EAP" else 0.0 for state in "EAPIR"}
     return {f"{s}0": Parameter(f"people in {s} at the start", priors[s], 0.0, size) for s in priors}

@@ -203,6 +203,7 @@ def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:
     """Return an empty model with the dimension ``date``, any more `coords`, and the blueprint."""
     model = pm.Model(coords={DATE: blueprint.counts.dates, **coords}, model=None)
     model.blueprint = blueprint
+    blueprint.notes += [note for note in blueprint.counts.notes if note not in blueprint.notes]
     return model
 
 

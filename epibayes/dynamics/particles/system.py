@@ -95,7 +95,8 @@ class ParticleSystem:
         """Move through so many intervals, or to the end. Without `weigh`, counts are ignored."""
         layout, length = self._layout, len(self._layout.counts)
         stop = length if intervals is None else self.done + intervals
-        draws = self.size * len(layout.sources) * self.process.substeps
+        steps = self.process.substeps or self.process.counts.step
+        draws = self.size * len(layout.sources) * steps
         threads = min(cores, len(self._arrays.blocks), draws // _LEAST_DRAWS_A_THREAD)
         addresses = rates_kernel(self.process.compartments).address, _yield_address()
         run = loop.run.compiled.entry_point

@@ -8,10 +8,15 @@ import numpy as np
 import pytensor.tensor as pt
 
 from epibayes.data.covariates import Regressors
-from epibayes.dynamics.band import Band, picking, repeated
+from epibayes.dynamics.band import picking, repeated, summing
 from epibayes.dynamics.renewal import renew
 from epibayes.models.components.random_walk import RandomWalk
 from epibayes.models.components.reporting import Reporting, positions
+
+
+def period_days(sources: list[Reporting]) -> int:
+    """Return the days in the shortest interval if all are calendar months or longer, or else 0."""
+    return min(source.counts[0].step * bool(source.counts[0].months) for source in sources)
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,8 @@ class Design:
     @property
     def walk(self) -> RandomWalk:
         """The smooth part of log R, which sets out on the day `start`."""
-        return RandomWalk(self.last - self.start, self.knot_days, self.regions, self.local_scale)
+        days, slowness = self.last - self.start, max(period_days(self.sources) / 7, 1)
+        return RandomWalk(days, self.knot_days, self.regions, self.local_scale, slowness)
 
     def of_region(self, region: int) -> "Design":
         """Return the design of one region alone."""
@@ -98,8 +104,6 @@ class Design:
 
     def by_interval(self, daily: Any, *, total: bool = False) -> Any:
         """Return a daily tensor on the first source's dates, or its totals over their intervals."""
-        days, step = self.sources[0].days, self.sources[0].counts[0].step
-        if total:
-            starts = positions(days[::step], self.span, self.regions)
-            return Band(np.ones((1, step)), starts) @ daily
-        return picking(positions(days[step - 1 :: step], self.span, self.regions)) @ daily
+        grid = self.sources[0].counts[0]
+        ends = positions(self.sources[0].offset + grid.ends, self.span, self.regions)
+        return (summing(grid.lengths, ends + 1 - grid.lengths) if total else picking(ends)) @ daily

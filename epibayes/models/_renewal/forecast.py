@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from epibayes.data.counts import REGION
 from epibayes.dynamics.renewal import growth_rate
+from epibayes.errors import OptionError
 from epibayes.models._renewal.design import Design
 from epibayes.models.components.delays import unseen_days
 from epibayes.models.components.projection import Future
@@ -23,6 +24,8 @@ _FADING, _STEADY_DAYS, _LEAST_KEPT, _MOST_KEPT = 25, 42, 0.5, 0.9
 _USUAL_SD, _USUAL_DAYS = 0.2, 5
 # It fades from the last day of whose infections this share is counted, up to a week ago.
 _SEEN_SHARE, _MOST_UNSEEN = 0.75, 7
+# Every draw holds every day, so a horizon meant in days and taken in years would fill the memory.
+_MOST_DAYS_AHEAD = 3660
 
 
 def advance(design: Design, value: Mapping[str, Any], damping: Any, future: Future) -> Any:
@@ -32,8 +35,13 @@ def advance(design: Design, value: Mapping[str, Any], damping: Any, future: Futu
     else fades as `_faded` has it, and takes random steps. Policies
     and covariates act on the dates given for them.
     """
-    end = design.last + future.intervals * design.sources[0].counts[0].step
-    ahead = [max((end - item.days[-1]) // item.counts[0].step, 1) for item in design.sources]
+    grid = design.sources[0].counts[0]
+    end = int(grid.end_of(len(grid) - 1 + future.intervals))
+    if grid.months and end - design.last > _MOST_DAYS_AHEAD:
+        raise OptionError("renewal forecasts up to ten years ahead. Ask for fewer intervals.")
+    # Each source goes on through the intervals that are over by then.
+    over = [item.counts[0].position_of(end + 1 - item.offset) for item in design.sources]
+    ahead = [max(n - len(item.counts[0]), 1) for n, item in zip(over, design.sources, strict=True)]
     sources = [source.extended(n) for source, n in zip(design.sources, ahead, strict=True)]
     longer = replace(design, sources=sources, last=max(source.days[-1] for source in sources))
 

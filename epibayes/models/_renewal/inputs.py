@@ -16,7 +16,7 @@ from epibayes.data.regions import aligned
 from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
 from epibayes.errors import DataError, OptionError, check_choice, check_whole
 from epibayes.models import observation
-from epibayes.models._renewal.design import Design
+from epibayes.models._renewal.design import Design, period_days
 from epibayes.models.components.assumptions import Assumptions
 from epibayes.models.components.delays import delay_note, mended_counts
 from epibayes.models.components.irregular import Habits
@@ -104,6 +104,7 @@ def read_series(counts: Any, by: str) -> Inputs:
             raise DataError(f"{quoted(name)}: {error}") from None
         inputs.series[name], inputs.subjects[name] = replace(checked, name=name), checked.name
         inputs.notes += [f"{name}: {note}" for note in notes]
+        inputs.notes += [note for note in checked.notes if note not in inputs.notes]
     if not inputs.series:
         raise DataError("The table of counts has no columns.")
     if len({item.is_dated for item in inputs.series.values()}) > 1:
@@ -118,12 +119,12 @@ def _align(inputs: Inputs) -> None:
     """Pad the first stream to the latest date, or every region to the same dates."""
     first, series = inputs.first, inputs.series
     offsets = {name: int(first.day_of(item.dates[0], name)) for name, item in series.items()}
-    last = max(offsets[name] + (len(item) - 1) * item.step for name, item in series.items())
+    last = max(offsets[name] + int(item.ends[-1]) for name, item in series.items())
     earliest = min(offsets.values())
     if last - earliest > _MOST_DAYS:
         raise DataError(f"The series span {last - earliest:,} days. Is a date mistyped?")
     if inputs.by == "stream":
-        series[first.name] = first.extended(math.ceil(last / first.step) + 1 - len(first))
+        series[first.name] = first.extended(first.position_of(last) + 1 - len(first))
     else:
         inputs.series = aligned(series)
 
@@ -237,7 +238,7 @@ def read_design(
     if knot_days is None:
         finest = min(source.counts[0].step for source in sources)
         wanted = max(3, finest, math.ceil((last - start) / 100))
-        knot_days = max(min(wanted, 7), (last - start) // 500)
+        knot_days = max(min(wanted, 7), (last - start) // 500, period_days(sources))
     knot_days = check_whole("knot_days", knot_days, math.ceil((last - start) / _MOST_KNOTS))
     nothing = Regressors([], [{} for _ in sources[0].counts])
     people = _population(inputs, population)

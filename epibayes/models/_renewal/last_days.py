@@ -13,6 +13,7 @@ from epibayes.report import Finding
 
 # A shift counts if it is this large, as a ratio, and this many standard errors.
 _LEAST_SHIFT, _LEAST_SCORE = 1.3, 3.2
+_LEAST_MONTHLY_FALL = 2
 
 
 def ends_in_a_fall(blueprint: Blueprint, source: Reporting) -> bool:
@@ -48,7 +49,8 @@ def _shifts(
         counts, k = habits.counts, blueprint.parameters[name].typical
         if name in posterior:
             k = np.median(posterior[name].values.reshape(-1, len(source.counts))[:, region])
-        exposure = (source.reported * np.ones(len(source.days))).reshape(len(counts), -1).mean(1)
+        exposure = counts.interval_means(source.reported * np.ones(len(source.days)))
+        exposure *= counts.relative_lengths
         if f"weekday{source.suffix}" in posterior:
             factors = posterior[f"weekday{source.suffix}"].mean(("chain", "draw")).values
             exposure = exposure * factors.reshape(-1, 7)[region, counts.dates.day_of_week]  # type: ignore[attr-defined]
@@ -62,9 +64,12 @@ def _shifts(
         # Within a week a change in transmission can hardly have reached the counts in full.
         lately = int(np.sum((seen[-1] - seen) * counts.step < 7))
         lengths, earlier = (range(2, lately + 1), 14) if lately > 1 else ([1], 6)
+        # Seasons bend a trend over months, and only a fall hints at a month that is incomplete.
+        earlier = 4 if counts.months else earlier
         shifts = {n: _shift(times, logs, variances, n, earlier) for n in lengths}
+        least = math.log(_LEAST_MONTHLY_FALL if counts.months else _LEAST_SHIFT)
         length, (score, shift) = max(shifts.items(), key=lambda item: item[1][0])
-        if score > _LEAST_SCORE and abs(shift) > math.log(_LEAST_SHIFT):
+        if score > _LEAST_SCORE and (-shift if counts.months else abs(shift)) > least:
             yield counts.name, counts.dates[seen[-length]], shift
 
 

@@ -74,8 +74,8 @@ def renewal(
     Parameters
     ----------
     counts : pandas.Series, sequence, or a mapping or DataFrame of several
-        New counts: daily, weekly or as irregular totals. Negative ones are mended as revisions.
-        The first of several streams gives the model its dates.
+        New counts: by day, week, month, quarter or year, or as irregular totals. Negative ones are
+        mended as revisions. The first of several streams gives the model its dates.
     disease : str, optional
         Whose published delays to use; `diseases` lists them. The built-in examples know theirs.
         With none, the delays that are not given are COVID-19's, and the verdict warns of that.
@@ -115,7 +115,7 @@ def renewal(
         Susceptible people at the start, whom infections then deplete. Give ``ascertainment`` too.
     knot_days : int, optional
         Days between the knots of the smooth part of log R; by default 3, or 7 for long or
-        weekly series.
+        weekly series, or one interval for calendar months, quarters and years.
     damping : float, optional
         The proportion of log R that forecasts keep from one week to the next. By default it
         follows from how steady R has been.

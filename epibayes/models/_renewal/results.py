@@ -11,7 +11,7 @@ import xarray as xr
 from epibayes.data.counts import Counts, label
 from epibayes.data.notes import listed
 from epibayes.data.unreported import runs
-from epibayes.models._renewal.design import Design
+from epibayes.models._renewal.design import Design, period_days
 from epibayes.models._renewal.effects import effects_reporter
 from epibayes.models._renewal.last_days import abrupt_shifts
 from epibayes.models.blueprint import Blueprint
@@ -27,14 +27,16 @@ from epibayes.models.components.rt_summaries import (
 from epibayes.models.reporter import Caution, Reporter
 
 _LEAST_DOUBLING_DAYS = 1.5
+# Two months, which can still follow a season
+_LONGEST_TELLING_DAYS = 62
 
 
 def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: list[Any]) -> None:
     """Give the blueprint its headlines, its tables and its doubts about the data."""
     counts = blueprint.counts
-    days = counts.step * np.arange(len(counts))
+    days = counts.ends
     seen_until = max(
-        source.offset + item.observed[-1] * item.step - unseen_days(source.delay, 0.5)
+        source.offset + item.ends[item.observed[-1]] - unseen_days(source.delay, 0.5)
         for source in design.sources
         for item in source.counts
     )
@@ -45,6 +47,12 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: li
     cautions = []
     for region, plenty in zip(regions or [""], enough, strict=True):
         cautions += _where_few(blueprint, f"{region}: " if region else "", ~plenty[timely], begun)
+    if period_days(design.sources) > _LONGEST_TELLING_DAYS:
+        text = (
+            f"Counts by {counts.interval} show only the slow trend of R. An outbreak or a season "
+            "within one is not seen, so on any one date R may lie far from the estimate."
+        )
+        cautions.append((text, "Read R as a long-run average, or fit monthly or weekly counts."))
     thin = [not plenty[timely][-1:].all() or not timely.any() for plenty in enough]
     table = functools.partial(r_table, informed=enough & timely, step=counts.step)
     rt = Reporter(
@@ -67,8 +75,8 @@ def _running_total(source: Reporting, region: int) -> np.ndarray:
     counts = source.counts[region]
     seen = counts.observed
     values, totals = counts.values[seen], counts.values[seen].cumsum()
-    edges = np.c_[seen + 1 - counts.spans[seen], seen + 1].ravel() * counts.step
-    days = np.arange(len(counts) * counts.step + 1)
+    edges = counts.elapsed[np.c_[seen + 1 - counts.spans[seen], seen + 1].ravel()]
+    days = np.arange(counts.elapsed[-1] + 1)
     return np.interp(days, edges, np.c_[totals - values, totals].ravel())
 
 
@@ -82,10 +90,11 @@ def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
     for source in design.sources:
         running = _running_total(source, region)
         own = source.counts[region]
-        first, last = (own.observed[0] + 1 - own.spans[own.observed[0]], own.observed[-1] + 1)
+        seen = own.observed
+        first, last = own.elapsed[[seen[0] + 1 - own.spans[seen[0]], seen[-1] + 1]]
         width = max(7, math.ceil(2 * mean_interval), own.step)
         centre = days + round(source.mean_delay) - source.days[0]
-        end = np.minimum(np.maximum(centre + width // 2, first * own.step + width), last * own.step)
+        end = np.minimum(np.maximum(centre + width // 2, first + width), last)
         total += running[end] - running[np.maximum(end - width, 0)]
     return total
 

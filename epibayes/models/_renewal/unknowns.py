@@ -56,7 +56,8 @@ def choose_priors(design: Design, pooled: bool, priors: Priors | None) -> dict[s
 
     counted = given[f"ascertainment{main.suffix}"].typical
     begun = main.first_count_day - main.days[0]
-    daily = [np.repeat(item.values / item.spans / item.step, item.step) for item in main.counts]
+    rates = [item.values / item.spans / (item.covered / item.spans) for item in main.counts]
+    daily = [np.repeat(row, main.counts[0].lengths) for row in rates]
     early = [row[begun:][~np.isnan(row[begun:])][:7].mean() for row in daily]
     levels = np.log((np.array(early) + 0.1) / counted)
     centred = {"initial_infections": Prior("LogNormal", levels.mean(), math.hypot(2, levels.std()))}
@@ -68,7 +69,7 @@ def choose_priors(design: Design, pooled: bool, priors: Priors | None) -> dict[s
 
 def _daily_mean(source: Reporting) -> float:
     counts = source.counts[0]
-    return float(np.nansum(counts.values) / (counts.spans[counts.observed].sum() * counts.step))
+    return float(np.nansum(counts.values) / counts.covered[counts.observed].sum())
 
 
 def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def mended_counts(counts: Any) -> tuple[Counts, pd.Series, list[str]]:
     if not (given.values < 0).any():
         return given, series, []
     mended = mend_revisions(series)
-    return as_counts(mended), series, mended.attrs["notes"]
+    return replace(as_counts(mended), notes=given.notes), series, mended.attrs["notes"]
 
 
 def delay_note(role: str, delay: Delay, sources: list[str] | None = None) -> str:

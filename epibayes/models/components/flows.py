@@ -70,8 +70,8 @@ def _unseen_changes(process: Process, parameters: Mapping[str, Parameter]) -> li
     for name, times in process.schedule.changes.items():
         for time, piece in zip(times, process.terms_of(name)[1:], strict=True):
             is_free = isinstance(piece, str) and parameters[piece.partition("[")[0]].is_free
-            if is_free and time >= (last + 1) * counts.step:
-                date = label(counts.dates_at([math.ceil(time - counts.step + 1)])[0])
+            if is_free and time >= counts.elapsed[last + 1]:
+                date = label(counts.dates_at([math.ceil(time - counts.lengths[0] + 1)])[0])
                 text = (
                     f"The change point {date} comes after the last count, of "
                     f"{label(counts.dates[last])}, so {piece} is its prior alone, with no tie to "
@@ -117,13 +117,13 @@ def _observe_skeleton(
     habits.observe(
         reporting * sum(others, first), noises[process.noise](), value, str(process.dispersion)
     )
-    add_states(blueprint, ode, path, peak_of, first_date_at=process.counts.step)
+    add_states(blueprint, ode, path, peak_of, first_date_at=int(process.counts.lengths[0]))
 
 
-def check_substeps(substeps: Any, counts: Counts, kind: str) -> int:
-    """Return the chain's steps in an interval: by default, one a day."""
+def check_substeps(substeps: Any, counts: Counts, kind: str) -> int | None:
+    """Return the chain's steps in an interval: by default one a day, which for months is None."""
     if substeps is None:
-        return counts.step
+        return None if counts.months else counts.step
     if kind == "ode":
         raise OptionError('substeps belongs to process="stochastic"; the ODE picks its own steps.')
     return check_whole("substeps", substeps, upper=MOST_SUBSTEPS)
@@ -131,7 +131,7 @@ def check_substeps(substeps: Any, counts: Counts, kind: str) -> int:
 
 def time_of(when: Any, counts: Counts, argument: str) -> float:
     """Return the time of the dynamics at which a date begins."""
-    time = counts.day_of(when, argument) + counts.step - 1
+    time = counts.day_of(when, argument) + int(counts.lengths[0]) - 1
     if time <= 0:
         raise OptionError(f"{argument} must come after {label(counts.dates[0])}, not {when!r}.")
     return time

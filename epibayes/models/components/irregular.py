@@ -104,9 +104,9 @@ class Habits:
         counts = self.counts.extended(ahead)
         if self.holidays is None:
             return np.zeros(len(counts))
-        off = self.holidays.on(counts, np.arange(-counts.step, (len(counts) - 1) * counts.step + 1))
+        off = self.holidays.on(counts, np.arange(counts.edges[0], counts.edges[-1] + 1))
         daily = np.maximum(_ON_A_HOLIDAY * off[1:], _AFTER_A_HOLIDAY * off[:-1])
-        return counts.over_spans(daily.reshape(len(counts), -1).mean(axis=1)) / counts.spans
+        return counts.over_spans(counts.interval_means(daily)) / counts.spans
 
     def _publish(self, names: Sequence[str], region: int, future: Future, mean: Any) -> np.ndarray:
         """Draw the reports to come, from the expected counts of past and future intervals.

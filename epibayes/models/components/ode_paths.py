@@ -25,7 +25,7 @@ def solve_by_interval(ode: Ode, counts: Counts) -> dict[str, Any]:
 
     Returns each state at the end of each interval, and each counted flow's sum over it.
     """
-    path = ode.solve(as_data(counts.step * np.arange(len(counts) + 1.0)))
+    path = ode.solve(as_data(counts.elapsed.astype(float)))
     return {
         name: values[1:] - values[:-1] if name in ode.counted else values[1:]
         for name, values in path.items()
@@ -54,7 +54,7 @@ def add_states(
 def _add_peak(blueprint: Blueprint, ode: Ode, state: str, first_date_at: Any) -> None:
     """Record ``peak_day``, from the first date, and ``peak_infected``, the state's size then."""
     counts = blueprint.counts
-    day, size = ode.peak(state, first_date_at + as_data(len(counts) * counts.step + PEAK_HORIZON))
+    day, size = ode.peak(state, first_date_at + as_data(counts.elapsed[-1] + PEAK_HORIZON))
     pm.Deterministic("peak_day", day - first_date_at)
     pm.Deterministic("peak_infected", size)
     when, then = f"day on which {state} is largest; the first date is day 0", "on that day"
@@ -89,7 +89,7 @@ def _peak_in_words(state: str, counts: Counts, posterior: xr.Dataset) -> list[st
         f"The number infectious ({state}) peaks {at} {when}.",
         f"At the peak, {sizes[0]} people are infectious ({sizes[1]} to {sizes[2]}).",
     ]
-    if days[2] > len(counts) * counts.step + PEAK_HORIZON - 1:
+    if days[2] > counts.elapsed[-1] + PEAK_HORIZON - 1:
         later = f"{PEAK_HORIZON} {_clock(counts)}s on"
         sentences.append(f"Some draws still rise where the search ends, {later}.")
     return sentences

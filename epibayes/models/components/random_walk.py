@@ -22,13 +22,15 @@ class RandomWalk:
     """A walk from 0 on day 0 to the day `last`, with a step every `knot_days`, in each region.
 
     Its tensors are flat: they hold one region's values, then the next one's. With `local_scale`
-    the steps' sd changes over time, so that one wild stretch does not set that of the rest.
+    the steps' sd changes over time, so that one wild stretch does not set that of the rest. It
+    changes `slowness` times more slowly than usual, for counts that show only slow changes.
     """
 
     last: int
     knot_days: int
     regions: int = 1
     local_scale: bool = False
+    slowness: float = 1
 
     @property
     def steps(self) -> int:
@@ -47,8 +49,9 @@ class RandomWalk:
         Its columns are cosines, weighted by that process's spectrum. There is no constant among
         them, which would trade off against the walk's own sd.
         """
-        waves = np.pi * np.arange(1, 1 + self.local_scale * math.ceil(self.last / _SCALE_DAYS))
-        memory = _SCALE_MEMORY / self.last
+        days = self.last / self.slowness
+        waves = np.pi * np.arange(1, 1 + self.local_scale * math.ceil(days / _SCALE_DAYS))
+        memory = _SCALE_MEMORY / days
         weights = np.sqrt(4 * memory / (1 + (waves * memory) ** 2))
         return weights * np.cos(np.outer((np.arange(self.steps) + 0.5) / self.steps, waves))
 

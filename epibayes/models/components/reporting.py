@@ -13,7 +13,7 @@ from scipy import linalg
 
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import DATE, REGION, Counts, label
-from epibayes.dynamics.band import Band, convolution, picking, repeated
+from epibayes.dynamics.band import Band, convolution, picking, repeated, summing
 from epibayes.dynamics.delays import Delay
 from epibayes.errors import DataError, OptionError
 from epibayes.models import observation
@@ -71,8 +71,8 @@ class Reporting:
     @property
     def days(self) -> np.ndarray:
         """Every day of its intervals."""
-        grid = self.counts[0]
-        return self.offset + 1 - grid.step + np.arange(len(grid) * grid.step)
+        edges = self.counts[0].edges
+        return self.offset + 1 + np.arange(edges[0], edges[-1])
 
     @property
     def first_event_day(self) -> int:
@@ -83,7 +83,7 @@ class Reporting:
     def first_count_day(self) -> int:
         """The first day that a count above zero covers, in any region."""
         firsts = [(int(np.argmax(item.values > 0)), item) for item in self.counts]
-        return int(min(self.days[0] + (at + 1 - item.spans[at]) * item.step for at, item in firsts))
+        return int(self.days[0] + min(item.elapsed[at + 1 - item.spans[at]] for at, item in firsts))
 
     @property
     def mean_delay(self) -> float:
@@ -106,7 +106,7 @@ class Reporting:
     def incomplete(self, late: Delay, as_of: Any) -> "Reporting":
         """Allow for a reporting delay in data taken at `as_of`; by default, at the last count."""
         grid = self.counts[0]
-        latest = max(item.observed[-1] for item in self.counts) * grid.step
+        latest = int(grid.ends[max(item.observed[-1] for item in self.counts)])
         today = latest if as_of is None else int(grid.day_of(as_of, "as_of"))
         if today < latest:
             last = label(grid.dates_at([latest])[0])
@@ -114,7 +114,7 @@ class Reporting:
         known = np.append(0, np.cumsum(late.pmf))
         shares = known[np.clip(today + self.offset - self.days + 1, 0, len(known) - 1)]
         for item in self.counts:
-            impossible = (shares[:: grid.step] < 1e-6) & (item.values > 0) & (item.spans == 1)
+            impossible = (shares[grid.elapsed[:-1]] < 1e-6) & (item.values > 0) & (item.spans == 1)
             if impossible.any():
                 raise DataError(
                     f"By reporting_delay nothing of {label(grid.dates[impossible.argmax()])} can "
@@ -157,8 +157,8 @@ class Reporting:
             weekday = (pd.Timestamp(grid.dates[0]).weekday() + days - self.offset) % 7
             factors = self._weekday_factors(value[f"weekday_contrasts{self.suffix}"])
             daily *= repeated(np.ones((len(days), 1)), weekday, 7, regions) @ factors
-        shares = (self.reported * np.ones(len(days))).reshape(-1, grid.step)
-        totals = Band(shares, np.arange(0, regions * len(days), grid.step)) @ daily
+        starts = positions(grid.elapsed[:-1], range(len(days)), regions)
+        totals = summing(grid.lengths, starts, self.reported) @ daily
         return totals * value[f"ascertainment{self.suffix}"]
 
     def observe(
