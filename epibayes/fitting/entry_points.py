@@ -4,6 +4,7 @@ from typing import Any
 
 import pymc as pm
 
+from epibayes.data.months import kept_even
 from epibayes.files import StrPath
 from epibayes.fitting import saving
 from epibayes.fitting.result import Fit
@@ -62,4 +63,7 @@ def fit(
 
 def load(path: StrPath) -> Fit:
     """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing is unpickled."""
-    return Fit(*saving.read_fit(path))
+    groups, about = saving.read_fit(path)
+    if not about.get("months"):  # its model took such dates for days, or for even steps
+        kept_even({"data": about["data"], "options": about["options"]})
+    return Fit(groups, about)

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special, stats
 
 from epibayes.data.counts import as_counts, label
+from epibayes.data.months import kept_even
 from epibayes.data.notes import counted, listed
 from epibayes.data.unreported import find_gaps, runs, stretches
 from epibayes.errors import DataError
@@ -235,7 +236,7 @@ def streams_of(fit: Any) -> tuple[list[Stream], xr.Dataset]:
         seen = groups["observed_data"][name]
         if seen.ndim == 1 and seen[seen.dims[0]].dtype.kind == "M" and drawn.dtype.kind == "i":
             with contextlib.suppress(DataError):  # they are not counts, or their dates repeat
-                counts = as_counts(seen.to_series())
+                counts = as_counts(kept_even(seen.to_series()))
                 predictions[name] = drawn.reindex({seen.dims[0]: counts.dates.to_numpy()})
                 streams.append(Stream(name, counts, "", None))
     return streams, predictions  # type: ignore[return-value]

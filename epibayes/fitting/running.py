@@ -67,5 +67,6 @@ def run(
         "free": free,
         "shown": [name for name in dict.fromkeys(named) if name in groups["posterior"]],
         "versions": _versions(),
+        "months": True,  # dates at the ends of months stand for whole months; see `load`
     }
     return groups, about

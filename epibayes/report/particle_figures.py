@@ -39,6 +39,7 @@ def draw_forecast(axes: Any, counts: Counts, ahead: Any, later: pd.Series | None
     recent = slice(-max(2 * len(dates), 20), None)
     panels.bands(axes, dates, ahead.values, COLOURS[1], label="forecast")
     panels.points(axes, counts.dates[recent], counts.values[recent])
+    later = None if later is None else counts.dated_alike(later)
     if later is not None and later.reindex(dates).notna().any():
         panels.points(axes, dates, later.reindex(dates), "observed later", hollow=True)
     panels.name_dated(

@@ -70,6 +70,7 @@ def draw_stream(
         panels.bands(axes, from_last, joined, COLOURS[1], label="forecast")
         if later is not None and not isinstance(later, pd.Series):
             later = pd.Series(dict(zip(dates, later, strict=False)), dtype=float)
+        later = None if later is None else stream.counts.dated_alike(later)
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
             panels.points(axes, dates, later.reindex(dates).to_numpy(), "not fitted", hollow=True)
     log = stream.cumulative or axes.dataLim.y1 > 25 * np.nanmax(stream.counts.values)

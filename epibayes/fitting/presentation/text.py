@@ -35,6 +35,9 @@ def describe(fit: Any) -> tuple[str, str]:
         is_assumed = counts.unit != "week" and not counts.own_clock
         length = f", taken as {UNIT_DAYS[counts.unit]} days each" if is_assumed else ""
         span = f"{counts.unit.capitalize()}s {span}{length}"
+    elif counts.months:
+        span = f"By {counts.interval}, {label(counts.dates_at([counts.edges[0] + 1])[0])} to "
+        span += label(counts.dates[-1])
     return f"{blueprint.title} fitted to {fitted}", f"{span}; {run}"
 
 
