@@ -160,7 +160,7 @@ def _truth(
         regions = dict(zip(latest, regions.values(), strict=True))
     units = {series.attrs.get("unit") for series in (*regions.values(), *latest.values())} - {None}
     if common_dates(regions)[1] != common_dates(latest)[1] or len(units) > 1:
-        raise DataError("The truth must have the same step as the counts, daily or weekly.")
+        raise DataError("The truth must have the same step as the counts, such as a week.")
     columns = {}
     for name, series in regions.items():
         counts = as_reported(series)

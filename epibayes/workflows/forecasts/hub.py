@@ -32,7 +32,15 @@ def hub_text(forecasts: pd.DataFrame, target: str = TARGET) -> str:
     if not (np.isfinite(values).all() and (np.diff(values, axis=1, prepend=0) >= 0).all()):
         raise DataError("Quantiles must be finite, at least 0, and rise with their level.")
     dates = forecasts["target_end_date"]
-    if dates.dtype.kind != "M" or (dates.dt.day_of_week != _SATURDAY).any():
+    weekly = dates.dtype.kind == "M" and (dates.dt.day_of_week == _SATURDAY).all()
+    at_ends = dates.dtype.kind == "M" and dates.nunique() > 1 and dates.dt.is_month_end.all()
+    if forecasts.attrs.get("monthly") or (at_ends and not weekly):
+        if target.startswith("wk "):
+            raise OptionError(
+                f"These forecasts are of months or years, but the target {target!r} is a week's "
+                'count. Name another with target= (--target), such as "month inc dengue".'
+            )
+    elif not weekly:
         warn(
             "FluSight takes weeks that end on Saturday. This file keeps the dates of the counts, "
             "which are not such weeks."

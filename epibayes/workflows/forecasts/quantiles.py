@@ -67,16 +67,18 @@ def tasks_at(
     }
 
 
-def as_table(origin: Any, step: int, quantiles: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def as_table(origin: Any, step: Any, quantiles: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Lay out what `describe_draws` gave for each region. Horizon 0 is one step after `origin`."""
     rows = np.concatenate(list(quantiles.values()))
     horizons = np.tile(np.arange(len(rows) // len(quantiles)), len(quantiles))
-    unit = pd.Timedelta(days=step) if isinstance(origin, pd.Timestamp) else step
+    in_days = isinstance(origin, pd.Timestamp) and isinstance(step, int)
+    unit = pd.Timedelta(days=step) if in_days else step
+    ends = pd.Index([origin + unit * n for n in range(1, int(horizons.max()) + 2)])
     keys = {
         "reference_date": origin + unit,
         "location": np.repeat(list(quantiles), len(rows) // len(quantiles)),
         "horizon": horizons,
-        "target_end_date": origin + unit * pd.Index(horizons + 1),
+        "target_end_date": ends[horizons],
     }
     table = pd.DataFrame(keys).join(pd.DataFrame(rows[:, : len(LEVELS)], columns=QUANTILES))
     return table.assign(members=list(rows[:, len(LEVELS) :]))
@@ -153,6 +155,7 @@ def forecast_quantiles(
     warn(*said)
     table.attrs.update(verdicts=verdicts, failures=failures)
     table.attrs.update(model=forecaster.name, weekly=forecaster.weekly, notes=notes)
+    table.attrs.update(monthly=not isinstance(step, int))
     if folder is not None:
         write_table(folder / "forecasts.csv", table)
         write_report(table, regions, folder / "report.html")

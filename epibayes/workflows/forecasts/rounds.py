@@ -43,7 +43,7 @@ class Rounds(NamedTuple):
 
     known: dict[Any, Regions]
     latest: Regions
-    step: int
+    step: Any
 
 
 def read_rounds(

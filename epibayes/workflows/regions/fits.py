@@ -158,6 +158,7 @@ def _growth(result: Fit, stream: Stream) -> np.ndarray:
         return result.posterior[growth].values[..., -1]
     source = result.posterior.get(stream.expected, result.groups["predictions"][stream.name])
     expected = np.diff(source.values, axis=-1) if stream.cumulative else source.values
+    expected = expected / stream.counts.relative_lengths[-expected.shape[-1] :]
     step = stream.counts.interval_days
     width = min(max(1, 7 // step), expected.shape[-1] // 2)
     before, last = expected[..., -2 * width : -width].sum(-1), expected[..., -width:].sum(-1)
