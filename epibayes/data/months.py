@@ -45,7 +45,8 @@ def month_numbers(dates: Any) -> np.ndarray:
 
 def last_days(numbers: np.ndarray) -> np.ndarray:
     """Return the last day of each month, as `month_numbers` numbers them."""
-    return (np.asarray(numbers) + 1).astype("datetime64[M]").astype("datetime64[D]") - 1
+    following = (np.asarray(numbers) + 1).astype("datetime64[M]")
+    return following.astype("datetime64[D]") - np.timedelta64(1, "D")
 
 
 def month_ends(first: int, periods: int, months: int) -> pd.DatetimeIndex:
@@ -60,7 +61,10 @@ def lie_months_apart(dates: Any) -> bool:
     """Say whether an index holds dates of which no two are much under a month apart."""
     if not isinstance(dates, pd.DatetimeIndex):
         return False
-    return bool((np.diff(np.sort(dates.values)) >= np.timedelta64(_LEAST_DAYS, "D")).all())
+    days, least = dates.values, np.timedelta64(_LEAST_DAYS, "D")
+    if len(days) > 1 and abs(days[1] - days[0]) < least:  # days and weeks need no sorting
+        return False
+    return bool((np.diff(np.sort(days)) >= least).all())
 
 
 def periods_of(index: pd.Index, dates: pd.Index) -> Periods | None:
@@ -92,8 +96,9 @@ def periods_of(index: pd.Index, dates: pd.Index) -> Periods | None:
 
 def refuse_unclear(days: np.ndarray, step: int) -> None:
     """Refuse days about whole months apart that a grid with this `step` would leave far apart."""
-    gaps = np.diff(np.sort(days))
-    if len(gaps) < 2 or not step < _LEAST_DAYS <= gaps.min():
+    if len(days) < 3 or not step < _LEAST_DAYS <= abs(days[1] - days[0]):
+        return
+    if (gaps := np.diff(np.sort(days))).min() < _LEAST_DAYS:
         return
     months = np.round(gaps / MONTH_DAYS).astype(np.int64)
     if np.mean(abs(gaps - months * MONTH_DAYS) <= 5) >= 0.8:
