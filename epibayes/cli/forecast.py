@@ -1,6 +1,5 @@
 """``epibayes forecast``: quantiles in the format of the FluSight hub."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -49,14 +48,11 @@ def command(data: str, out: str | None, report: str | None, by: str | None, **mo
 
     The reference date, horizon 0, is one interval after the last count.
     """
-    from epibayes.files import check_folder
+    from epibayes.files import check_file, expanded
 
-    for path in map(Path, filter(None, (out, report))):
-        if path.expanduser().is_dir():
-            raise OptionError(f"{path} is a folder. Name the file to write.")
-        if Path(data).exists() and path.exists() and path.samefile(data):
+    for path in map(check_file, filter(None, (out, report))):
+        if path.is_file() and expanded(data).exists() and path.samefile(expanded(data)):
             raise OptionError(f"{path} holds the counts, and would be overwritten.")
-        check_folder(path.parent)
 
     from epibayes.data.counts import label
     from epibayes.data.notes import counted

@@ -22,8 +22,8 @@ _CELLS_AT_ONCE = 2_000_000
 def command(data: str, reading: Keywords, by: str | None) -> None:
     """Print new counts as they are understood, as CSV: date,count.
 
-    DATA is a CSV, TSV, xlsx or Parquet file (plain or packed), an address, - for standard input,
-    or a built-in example such as nyc_cases.
+    DATA is a CSV, TSV, JSON, Parquet, xlsx, xls or ods file (plain or packed), an address, - for
+    standard input, or a built-in example such as nyc_cases.
     """
     from epibayes.data.reading import read_counts
 

@@ -63,7 +63,7 @@ reading_options = option_group(
     ),
     _option("--decimal", "The decimal mark, where 1.234 is ambiguous.", type=click.Choice(".,")),
     _option("--encoding", "The file's encoding, as cp1252.", "NAME"),
-    _option("--sheet", "The sheet of an xlsx workbook.", "NAME"),
+    _option("--sheet", "The sheet of a workbook, or the key of a list of records in JSON.", "NAME"),
 )
 
 

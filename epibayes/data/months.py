@@ -40,7 +40,7 @@ def period_name(months: int) -> str:
 
 def month_numbers(dates: Any) -> np.ndarray:
     """Return the months since January 1970 in which some dates lie."""
-    return np.asarray(dates, dtype="datetime64[ns]").astype("datetime64[M]").astype(np.int64)
+    return np.asarray(dates, dtype="datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
 def last_days(numbers: np.ndarray) -> np.ndarray:

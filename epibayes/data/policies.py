@@ -122,14 +122,21 @@ def check_unit(option: str, unit: str | None, counts: Counts) -> None:
         )
 
 
+def region_named(by_region: Mapping[Any, Any], region: str) -> str | None:
+    """Return a region's key, whatever its letter case and, if that finds none, its accents."""
+    names = [name for name in by_region if name is not None]
+    found = (
+        name for alike in (comparable, folded) for name in names if alike(name) == alike(region)
+    )
+    return next(found, None)
+
+
 def entry_for(by_region: Mapping[Any, Any], region: str, option: str, notes: list[str]) -> Any:
     """Return one region's entry, whatever its letter case; None, with a warning, if it has none."""
     if None in by_region:
         return by_region[None]
-    for alike in (comparable, folded):  # accents count only where they tell two regions apart
-        for name, entry in by_region.items():
-            if alike(name) == alike(region):
-                return entry
+    if (name := region_named(by_region, region)) is not None:
+        return by_region[name]
     notes.append(f"{region} has no {option}. {unknown('region', region, by_region)}")
     warn(notes[-1])
     return None
@@ -139,7 +146,7 @@ def choose_region(by_region: Mapping[Any, Any], region: Any, counts: Counts, opt
     """Return the region whose entry in an option applies to a lone series."""
     if region is not None:
         return str(region)
-    if None in by_region or folded(counts.name) in map(folded, by_region):
+    if None in by_region or region_named(by_region, counts.name) is not None:
         return counts.name
     if len(by_region) == 1:
         return next(iter(by_region))

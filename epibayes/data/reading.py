@@ -71,7 +71,7 @@ def read_counts(
     Parameters
     ----------
     source : path, address, "-", open file, DataFrame, Series or name of a built-in example
-        CSV, TSV, xlsx or Parquet, plain or packed: long, wide or a list of cases.
+        CSV, TSV, JSON, Parquet, xlsx, xls or ods, plain or packed: long, wide or a list of cases.
     column, date_column : str, optional
         The columns of counts and of dates, where there are several candidates.
     where : mapping, optional
@@ -107,7 +107,7 @@ def read_counts(
     encoding : str, optional
         The encoding of a text file, where it is not detected rightly.
     sheet : str, optional
-        The sheet of a workbook that has several.
+        The sheet of a workbook, or the key of a list of records in JSON, where there are several.
     sum_over : str or list of str, optional
         Columns whose labels are parts of one count, where the reader doubts or refuses their sum.
     partial_sums : bool

@@ -17,9 +17,9 @@ from epibayes.errors import check_choice, warn
 # Backtests have always cut these in a factory that declares nothing.
 _USUAL_EVENTS = ("change_points", "policies", "restrictions", "second_strain")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-# From an option's value, whether the counts have dates, and a list for notes, to an entry for each
-# region; under None if the value names no region.
-Reader = Callable[[Any, bool, list[str]], Mapping[Any, Any]]
+# From an option's value, whether the counts have dates, a list for notes and the names of the
+# regions, to an entry for each region; under None if the value names no region.
+Reader = Callable[[Any, bool, list[str], Collection[str]], Mapping[Any, Any]]
 
 
 @dataclass(frozen=True)

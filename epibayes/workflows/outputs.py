@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from epibayes.errors import warn
-from epibayes.files import StrPath, write_table
+from epibayes.files import StrPath, expanded, write_table
 from epibayes.fitting import Fit
 from epibayes.fitting.presentation.text import forecast_table
 
@@ -17,7 +17,7 @@ def write_outputs(
     `page` is for `Fit.report`, whose path is returned. The posterior goes first, as it is the
     costliest to make again.
     """
-    folder = Path(folder)
+    folder = expanded(folder)
     fit.save(folder / "posterior.nc")
     write_table(folder / "summary.csv", fit.summary())
     ahead = forecast_table(fit, fit.project(forecast)) if forecast else None

@@ -208,7 +208,7 @@ def test_backtests_and_hub_files_go_by_month_ends(tmp_path):
     assert rows["target_end_date"].tolist() == list(ENDS[1:3])
     assert rows["observed"].tolist() == rows["q0.5"].tolist() == [290, 310]
     table = eb.forecast_quantiles(counts[:7], Steady(), horizons=1, workers=1)  # to a Saturday
-    with pytest.raises(OptionError, match="is a week's count"):
+    with pytest.warns(eb.EpibayesWarning, match="is a week's count"):
         eb.write_hub_file(table, tmp_path / "f.csv")
     text = eb.write_hub_file(table, tmp_path / "f.csv", target="month inc dengue").read_text()
     assert "2024-08-31,month inc dengue,0,2024-08-31,Ash,quantile,0.5,310" in text

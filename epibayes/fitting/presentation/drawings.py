@@ -234,6 +234,11 @@ def arviz_plot(
         if "diverging" in statistics and kind != "rank":
             kept |= statistics["diverging"].values.any(axis=0)
         parts = {name: part.isel(draw=kept) for name, part in parts.items()}
+    if kind == "rank" and posterior.sizes["chain"] == 1:  # ArviZ 1 needs two, so take its halves
+        half = parts["posterior"].sizes["draw"] // 2
+        halves = parts["posterior"].isel(chain=0, draw=slice(2 * half), drop=True)
+        split = {name: (("chain", "draw"), x.values.reshape(2, half)) for name, x in halves.items()}
+        parts = {"posterior": xr.Dataset(split, {"chain": [0, 1], "draw": np.arange(half)})}
     names: Sequence[str] = list(posterior.data_vars)
     with matplotlib.rc_context({**panels.STYLE, "axes.titlelocation": "center"}):
         figure = compat.arviz_figure(kind, compat.make_idata(parts), names)

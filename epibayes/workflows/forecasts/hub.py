@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data.notes import listed
+from epibayes.data.reader.bytes.download import is_address, shown_address
 from epibayes.data.reading import parse_dates, read_table
 from epibayes.errors import DataError, OptionError, warn
-from epibayes.files import StrPath, write_text
+from epibayes.files import StrPath, expanded, write_text
 from epibayes.text import csv_text
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, TASK
 
@@ -36,7 +37,7 @@ def hub_text(forecasts: pd.DataFrame, target: str = TARGET) -> str:
     at_ends = dates.dtype.kind == "M" and dates.nunique() > 1 and dates.dt.is_month_end.all()
     if forecasts.attrs.get("monthly") or (at_ends and not weekly):
         if target.startswith("wk "):
-            raise OptionError(
+            warn(
                 f"These forecasts are of months or years, but the target {target!r} is a week's "
                 'count. Name another with target= (--target), such as "month inc dengue".'
             )
@@ -101,8 +102,8 @@ def _sources(sources: Any, name: str | None = None) -> Iterator[tuple[str | None
     elif isinstance(sources, list | tuple):
         for source in sources:
             yield from _sources(source, name)
-    elif isinstance(sources, str | os.PathLike) and Path(sources).is_dir():
-        files = sorted(Path(sources).rglob("*"))
+    elif isinstance(sources, str | os.PathLike) and expanded(sources).is_dir():
+        files = sorted(expanded(sources).rglob("*"))
         yield from ((name, file) for file in files if file.suffix in (".csv", ".parquet"))
     else:
         yield name, sources
@@ -110,11 +111,11 @@ def _sources(sources: Any, name: str | None = None) -> Iterator[tuple[str | None
 
 def _one_table(source: Any, name: str | None, target: str) -> pd.DataFrame:
     is_file = isinstance(source, str | os.PathLike)
-    shown = Path(source).name if is_file else "The table of forecasts"
+    path = Path(shown_address(source) if is_address(source) else source if is_file else "other")
+    shown = path.name if is_file else "The table of forecasts"
     rows = read_table(source).rename(columns=str.lower).rename(columns={"model_id": "model"})
     if name is not None or "model" not in rows:
-        stem = re.sub(r"^\d{4}-\d\d-\d\d-", "", Path(source).stem) if is_file else "other"
-        rows["model"] = name or stem
+        rows["model"] = name or re.sub(r"^\d{4}-\d\d-\d\d-", "", path.stem)
     is_long = "output_type" in rows
     needed = [*TASK, *(["output_type_id", "value"] if is_long else QUANTILES)]
     if missing := [column for column in needed if column not in rows]:

@@ -52,7 +52,7 @@ def fit_regions(
     out : path, optional
         Gets index.html, regions.csv and a folder for each region. A second call fits only the
         regions whose counts, options, tables or factory have changed, or that were not finished.
-        Earlier fits of regions that have none now are moved to its folder ``_earlier``.
+        The earlier fit of a region that fails now is moved to its folder ``_earlier``.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where the fits run; by default, on local processes. Its workers need not reach `out`.
     workers : int, optional
@@ -118,8 +118,10 @@ def fit_regions(
         said.append(f"No fit for {listed(unfitted)}. {done.failures[unfitted[0]]}")
     if untrusted := [name for name, verdict in verdicts.items() if verdict.level == "fail"]:
         said.append(f"Do not trust the fits of {listed(untrusted)}.")
-    if folders and (moved := folders.set_aside(rows)):
+    if folders and (moved := folders.set_aside(done.failures)):
         said.append(f"An earlier run's fits of {listed(moved)} are moved to {folders.earlier}.")
+    if folders and (left := folders.left_over(rows)):
+        said.append(f"The folders {listed(left)} are from an earlier run, and left as they were.")
     warn(*said)
     return result
 

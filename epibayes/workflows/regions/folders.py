@@ -59,8 +59,15 @@ class RegionFolders:
                 self.earlier.rmdir()
         return found
 
-    def set_aside(self, fitted: Collection[str]) -> list[str]:
-        """Move the fits that an earlier run left of any other regions; name their folders."""
+    def set_aside(self, failed: Collection[str]) -> list[str]:
+        """Move the earlier fits of regions that could not be fitted now, and name those."""
+        stale = [name for name in failed if (self.of[name] / "summary.csv").is_file()]
+        for name in stale:
+            _move(self.of[name], self.earlier / self.of[name].name)
+        return stale
+
+    def left_over(self, fitted: Collection[str]) -> list[str]:
+        """Name the folders in which an earlier run left the fits of other regions."""
         current = [self.of[name] for name in fitted]
         others = [path.parent for path in sorted(self.root.glob("*/summary.csv"))]
         others = [folder for folder in others if not any(map(folder.samefile, current))]
@@ -69,10 +76,7 @@ class RegionFolders:
             with suppress(LookupError):
                 stamps.add(task_store.load(path)["stamp"])
         # Only the records tell a region's folder from any other fit that is kept here.
-        stale = [folder for folder in others if _stamp(folder) in stamps - {None}]
-        for folder in stale:
-            _move(folder, self.earlier / folder.name)
-        return [folder.name for folder in stale]
+        return [folder.name for folder in others if _stamp(folder) in stamps - {None}]
 
 
 def _checksums(folder: Path) -> dict[str, str | None]:

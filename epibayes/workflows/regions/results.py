@@ -12,7 +12,7 @@ import pandas as pd
 from epibayes.data.counts import label
 from epibayes.data.notes import counted
 from epibayes.errors import check_choice
-from epibayes.files import StrPath, write_table
+from epibayes.files import StrPath, expanded, write_table
 from epibayes.report import Finding, Result, Section, Table, Verdict, panels, region_figures
 from epibayes.report.page import Link, number_text, write_page
 
@@ -118,7 +118,7 @@ class RegionFits(Result):
         self, path: StrPath = "report.html", *, title: str | None = None, sections: Any = ()
     ) -> Path:
         """Write the page that leads to each region's report, if it has one; return its path."""
-        words, here = self._in_words().reset_index(), Path(path).expanduser().parent
+        words, here = self._in_words().reset_index(), expanded(path).parent
         legend = "Medians, with 95% intervals."
         if self.folders:
             pages = {n: os.path.relpath(f / "report.html", here) for n, f in self.folders.items()}

@@ -9,8 +9,8 @@ from typing import Any
 from epibayes.data.examples import example
 from epibayes.data.reader.bytes import download
 from epibayes.data.reading import read_counts, read_regions
-from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown
-from epibayes.files import StrPath, cache_folder, checksum
+from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown, warn
+from epibayes.files import StrPath, cache_folder, checksum, expanded, folder_named_by
 from epibayes.fit_settings import settings_for
 from epibayes.workflows.studies.toml_text import read_toml
 
@@ -99,11 +99,12 @@ class Study:
             raise OptionError("Priors go in a table of their own, [priors], not in [model].")
         build = factory_named(self.model_name)
         takes, readers = file_options(build), traits_of(build).readers
-        for name in self.table("files"):
+        files = [name for name in self.table("files") if name not in self.changed]
+        for name in files:
             self._check_file(name, takes, options)
         for name in options.keys() & set(takes) - self.changed:
             options[name] = self._located(name, options[name], name in readers)
-        for name in self.table("files"):
+        for name in files:
             found = self.file(name)
             options[name] = os.fspath(found) if isinstance(found, Path) else found
         return {**options, "priors": self.table("priors")} if self.table("priors") else options
@@ -133,11 +134,12 @@ class Study:
         is_like_a_path = bool(Path(value).suffix) or "/" in value
         if isfile(beside) or ((is_file or is_like_a_path) and exists(beside)):
             return os.fspath(beside)
-        if is_file or (is_like_a_path and isfile(value)):
-            raise DataError(
-                f"{option} in [model]: there is no file {beside}. Paths in a study are relative "
-                "to the study file."
-            )
+        missing = f"{option} in [model]: there is no file {beside}."
+        rule = "Paths in a study are relative to the study file."
+        if (is_file or is_like_a_path) and isfile(value):  # where older studies expect it
+            warn(f"{missing} That of the working folder is read. {rule}")
+        elif is_file:
+            raise DataError(f"{missing} {rule}")
         return value
 
     def fit_options(self) -> dict[str, Any]:
@@ -166,7 +168,7 @@ class Study:
         if "example" in about:
             return example(about["example"])
         if "path" in about:
-            return self.path.parent / Path(about["path"]).expanduser()
+            return self.path.parent / expanded(about["path"])
         wanted = str(about.get("sha256", "")).lower()
         folders = (*self.folders, cache_folder("downloads")) if wanted else ()
         files = (p for folder in folders for p in sorted(folder.glob("*")) if p.is_file())
@@ -203,14 +205,14 @@ class Study:
 
     def _is_own_file(self, about: Mapping[str, Any]) -> bool:
         given = self.given.get("data")
-        return given is None or checksum(Path(given)) == about.get("sha256", "")
+        return given is None or checksum(expanded(given)) == about.get("sha256", "")
 
 
 def load_study(
     study: StrPath, data: Any = None, *, variant: str | None = None, reading: Any = None
 ) -> Study:
     """Read a study file or a built-in study; see `epibayes.run_study` for the arguments."""
-    path, built_in = Path(study).expanduser(), builtin_studies()
+    path, built_in = expanded(study), builtin_studies()
     if not path.is_file():
         if (name := str(study).replace("-", "_")) not in built_in:
             hint = unknown("built-in study", name, built_in)
@@ -226,9 +228,9 @@ def load_study(
         name, _, place = os.fspath(item).partition("=")
         if not (place and name in loaded.table("files")):
             name, place = "data", os.fspath(item)
-        folder = Path(place).expanduser()
+        folder = expanded(place)
         if not folder.is_dir():
             loaded.given[name], folder = place, folder.parent
         loaded.folders.append(folder)
-    loaded.folders += [Path(os.environ[key]) for key in ["EPIBAYES_DATA"] if key in os.environ]
+    loaded.folders += filter(None, [folder_named_by("EPIBAYES_DATA")])
     return loaded

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from epibayes.errors import OptionError
-from epibayes.files import StrPath, is_writable, write_text
+from epibayes.files import StrPath, expanded, is_writable, write_text
 from epibayes.tagged_json import decode, encode
 from epibayes.workflows.tasks.fingerprints import Fingerprints
 
@@ -15,7 +15,7 @@ class TaskStore:
     """The results of one function, kept in a folder."""
 
     def __init__(self, folder: StrPath, function: Callable[..., Any]) -> None:
-        self.folder, self._function = Path(folder).expanduser(), function
+        self.folder, self._function = expanded(folder), function
         self._fingerprints = Fingerprints()
         if "<" in getattr(function, "__qualname__", ""):
             raise OptionError(

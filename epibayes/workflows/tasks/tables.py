@@ -1,7 +1,7 @@
 """Options that are tables, read once by the caller so that no task opens a file."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,8 +10,7 @@ from typing import Any
 import pandas as pd
 
 from epibayes.data.counts import Counts, as_reported
-from epibayes.data.policies import check_unit
-from epibayes.data.vocabulary import folded
+from epibayes.data.policies import check_unit, region_named
 from epibayes.errors import EpibayesError
 from epibayes.models.registry import is_by_region
 from epibayes.models.traits import Reader
@@ -26,10 +25,9 @@ class ReadTable:
 
     def for_region(self, region: Any) -> "ReadTable":
         """Keep one region's entry, so that a change to another's does not run its task again."""
-        for name, entry in self.entries.items():
-            if name is not None and folded(name) == folded(str(region)):
-                return replace(self, entries={None: entry})
-        return self  # the factory says that it has none, and suggests the nearest
+        name = region_named(self.entries, str(region))
+        # Without an entry, the factory says so and suggests the nearest.
+        return self if name is None else replace(self, entries={None: self.entries[name]})
 
     @property
     def option(self) -> Any:
@@ -40,16 +38,16 @@ class ReadTable:
         return None if isinstance(entry, pd.DataFrame) and entry.columns.empty else entry
 
 
-def read_table_option(option: str, reader: Reader, value: Any, counts: Collection[Any]) -> Any:
+def read_table_option(option: str, reader: Reader, value: Any, counts: Mapping[str, Any]) -> Any:
     """Return the `ReadTable` of one value, for the series that it will be fitted with."""
     if value is None:
         return None
     series: list[Counts] = []
-    for each in counts:
+    for each in counts.values():
         with suppress(EpibayesError):  # its own task says what is wrong with it
             series.append(as_reported(each))
     notes: list[str] = []
-    entries = reader(value, not series or series[0].is_dated, notes)
+    entries = reader(value, not series or series[0].is_dated, notes, list(counts))
     # A plain value does not say its unit, so the factory cannot check that.
     for unit in {_unit_of(entry) for entry in entries.values()}:
         for each in series:
@@ -76,11 +74,14 @@ def read_tables(
         if each and is_by_region(value, counts):
             own = {str(region): entry for region, entry in value.items()}
             read[option] = {
-                region: read_table_option(option, reader, own[region], [series])
+                region: read_table_option(option, reader, own[region], {region: series})
                 for region, series in counts.items()
             }
         else:
-            read[option] = read_table_option(option, reader, value, counts.values())
+            named = dict(counts)
+            if (region := options.get("region")) is not None:
+                named[str(region)] = next(iter(counts.values()))
+            read[option] = read_table_option(option, reader, value, named)
     return read
 
 

@@ -52,8 +52,15 @@ def test_a_callers_path_is_relative_to_the_working_folder(study, monkeypatch):
     monkeypatch.setattr(
         "epibayes.workflows.studies.analyses.fit.run", lambda study, *_, **__: study.model_options
     )
-    _, options = eb.run_study(study(IN_MODEL), options={"policies": "schools.csv"})
-    assert options["policies"] == "schools.csv"
+    for text in (IN_MODEL, IN_FILES):
+        _, options = eb.run_study(study(text), options={"policies": "schools.csv"})
+        assert options["policies"] == "schools.csv"
+
+
+def test_an_older_study_still_finds_a_file_in_the_working_folder(study):
+    Path("study/schools.csv").unlink()
+    with pytest.warns(eb.EpibayesWarning, match="That of the working folder is read"):
+        assert load_study(study(IN_MODEL)).model_options["policies"] == "schools.csv"
 
 
 def test_any_option_of_a_users_factory_may_be_a_file(study):

@@ -57,9 +57,9 @@ def exposed(times):
     return exposed
 
 
-def noting(value, dated, notes):
+def noting(value, dated, notes, regions):
     notes.append(f"{value} was read.")
-    return read_policies(value, dated, notes)
+    return read_policies(value, dated, notes, regions)
 
 
 @factory(readers={"policies": noting}, dated=("policies",))
@@ -178,9 +178,9 @@ def test_calibration_runs_again_on_a_corrected_file(monkeypatch):
 
 
 def test_regions_leave_nothing_that_passes_for_this_runs(recwarn):
-    def run(names, forecast=0):
+    def run(names, forecast=0, **more):
         how = {**HOW, "options": {"policies": {"a": "2020-03-05"}}, "forecast": forecast}
-        return eb.fit_regions(by_policies, dict.fromkeys(names, COUNTS), out="out", **how)
+        return eb.fit_regions(by_policies, dict.fromkeys(names, COUNTS) | more, out="out", **how)
 
     run("A", forecast=2)
     assert Path("out/A/forecast.csv").exists()
@@ -190,8 +190,12 @@ def test_regions_leave_nothing_that_passes_for_this_runs(recwarn):
     assert not Path("out/A/forecast.csv").exists()
     assert not [item for item in recwarn if "earlier run" in str(item.message)]
 
-    with pytest.warns(eb.EpibayesWarning, match="fits of 'B' are moved to .*_earlier"):
+    with pytest.warns(eb.EpibayesWarning, match="folders 'B' are from an earlier run"):
         assert run("A").resumed == ["A"]
+    assert Path("out/B/posterior.nc").exists()
+
+    with pytest.warns(eb.EpibayesWarning, match="fits of 'B' are moved to .*_earlier"):
+        assert list(run("A", B=-COUNTS).failures) == ["B"]
     assert {path.parent.name for path in Path("out").glob("*/summary.csv")} == {"A", "mine"}
     assert Path("out/_earlier/B/posterior.nc").exists()
 
@@ -199,3 +203,12 @@ def test_regions_leave_nothing_that_passes_for_this_runs(recwarn):
     assert run("AB").resumed == ["B"]
     assert all(eb.load(f"out/{name}/posterior.nc").seed for name in "AB")
     assert not Path("out/_earlier").exists()
+
+
+@pytest.mark.parametrize(("names", "region"), [(["North", "South"], None), (["cases"], "north")])
+def test_a_column_of_regions_is_known_by_the_names_of_the_counts(names, region):
+    Path("p.csv").write_text(POLICIES.replace("region,", "alue,"))
+    options = {"policies": "p.csv"} | ({"region": region} if region else {})
+    recipe = Recipe.checked("renewal", options, {}).with_tables_read(dict.fromkeys(names, COUNTS))
+    own = recipe.for_region(names[0], names).keywords["policies"]
+    assert own == {"schools": ["2020-03-10", "2020-03-30"], "shops": ["2020-03-25"]}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.data.months import MONTH_DAYS, last_days, month_numbers
 from epibayes.data.reader.dates.forms import recognise, recognise_period, whole_number
 from epibayes.data.reader.dates.parsing import UNREADABLE, as_dates, day_number
 from epibayes.data.reader.options import Options
@@ -52,7 +53,7 @@ class Axis:
 
     def in_days(self, times: Any) -> Any:
         """Return about how many days a difference of dates is; numbers stay as they are."""
-        return times * (365.25 / 12 if self.months else 1)
+        return times * (MONTH_DAYS if self.months else 1)
 
     def last_days(self, times: Any) -> np.ndarray:
         """Return the days since 1970 on which some times end."""
@@ -106,10 +107,9 @@ class Axis:
 
 def months_of(days: Any) -> np.ndarray:
     """Return the months since 1970 in which some days since 1970 lie."""
-    return np.asarray(days, np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(int)
+    return month_numbers(np.asarray(days, np.int64))
 
 
 def month_ends(months: Any) -> np.ndarray:
     """Return the last days, since 1970, of some months since 1970."""
-    following = (np.asarray(months, np.int64) + 1).astype("datetime64[M]")
-    return following.astype("datetime64[D]").astype(int) - 1
+    return last_days(np.asarray(months, np.int64)).astype(np.int64)

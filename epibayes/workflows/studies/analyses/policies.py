@@ -46,7 +46,7 @@ def run(study: Study, out: Path, **running: Any) -> PolicyStudy:
         raise OptionError("[data] needs by, the column that names the regions.")
     options, since = study.model_options, chosen.get("mean_r_from")
     counts, given = study.counts(), options.get("policies")
-    read = read_table_option("policies", read_policies, given, counts.values())
+    read = read_table_option("policies", read_policies, given, counts)
     if read is None or not any(read.entries.values()):
         raise OptionError(
             "Give the policies' dates, as [files.policies] or as policies in [model]."
