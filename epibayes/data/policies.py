@@ -152,6 +152,8 @@ def choose_region(by_region: Mapping[Any, Any], region: Any, counts: Counts, opt
         return next(iter(by_region))
     raise OptionError(
         f"The {option} cover several regions: {listed(list(by_region))}. Choose one with region=."
+        + " If these columns say when policies start and end, call them 'start' and 'end'."
+        * (option == "policies" and len(by_region) == 2)
     )
 
 

@@ -3,8 +3,10 @@
 Shape decides first. These words only break ties, and whatever they settle is reported.
 """
 
+import functools
 import re
 import unicodedata
+from collections import defaultdict
 
 
 def word_set(text: str) -> frozenset[str]:
@@ -34,11 +36,12 @@ UNITS = {
 # The two ends of a week or of a policy
 START = word_set(
     "start starts started starting begin begins beginning began commencing wc from since effect "
-    "effective implemented force beginn anfang von ab debut inicio desde inizio dal vanaf"
+    "effective implemented introduced imposed closed force first sdate beginn anfang von ab debut "
+    "inicio ini desde inizio dal vanaf"
 )
 END = word_set(
-    "end ends ended ending stop stops stopped until till to through lifted expires expired expiry "
-    "ende bis fin fim hasta fine einde tot"
+    "end ends ended ending stop stops stopped until till to through lifted removed expires expired "
+    "expiry reopened last edate ende bis fin fim hasta fine einde tot"
 )
 # A date that belongs to the file, and not to the counts
 RELEASE = word_set(
@@ -64,7 +67,8 @@ PLACE = word_set(
     "district municipality borough parish ward zone territory prefecture department division "
     "nation continent place locality neighbourhood neighborhood jurisdiction governorate oblast "
     "canton commune admin admin0 admin1 admin2 adm0 adm1 adm2 adm3 subregion subdistrict geo "
-    "geography iso2 iso3 fips geoid zip zipcode zcta modzcta postcode plz ags ibge nuts lga ltla "
+    "geography entity boro iso iso2 iso3 fips geoid zip zipcode zcta modzcta postcode plz ags "
+    "ibge nuts lga ltla where "
     "utla msoa hhs authority board trust site hospital facility clinic school lab laboratory "
     "land bundesland landkreis kreis bezirk gemeinde stadt ort kanton pays departement dep reg "
     "ville pais estado uf municipio provincia departamento comuna ccaa comunidad entidad ciudad "
@@ -80,11 +84,16 @@ OTHER_MEASURES = word_set(
 )
 MEASURE = CASES | OTHER_MEASURES
 
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_PIECE = re.compile(
+    r"start(?:ing)?|beginn(?:ing)?|anfang|end(?:ing|e)?|stop|dat(?:e|um)|dt|week|wochen"
+)
+_COMPOUND = re.compile(f"(?:{_PIECE.pattern}){{2,}}")
 _TOTAL = re.compile(
     r"(grand |sub ?)?(totals?|totale|totaal|totalt|totaux)( .*)?|.* total|all|sum|summe|overall"
     r"|all (ages?|age groups|regions|areas|states|counties|districts|sexes|persons|countries)"
     r"|both( sexes)?|world|global|national|nationwide|statewide|citywide|gesamt|insgesamt|alle"
-    r"|ensemble|tous|todos|todas|tutti|razem|всего|итого|合計|合计"
+    r"|ambos|les deux|ensemble|tous|todos|todas|tutti|razem|всего|итого|合計|合计"
 )
 
 # Cells that say "not known". They apply to counts and dates, never to labels: NA is Namibia.
@@ -119,7 +128,22 @@ def folded(text: str) -> str:
 
 def words(name: str) -> list[str]:
     """Split a header such as ``newCases_7day`` into folded words."""
-    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    return re.findall(r"[^\W_]+", folded(_CAMEL.sub(" ", name)))
+
+
+def time_words(name: str) -> list[str]:
+    """Split a header as `words` does, and also "weekstart" or "Enddatum" into their parts."""
+    found = words(re.sub(r"\(.*?\)", " ", name))
+    return [p for w in found for p in (_PIECE.findall(w) if _COMPOUND.fullmatch(w) else [w])]
+
+
+def end_named(name: str) -> str | None:
+    """Return "start" or "end" if a header names that end of an interval."""
+    parts = time_words(name)
+    found = set(parts)
+    if not found - {"to", "from"} <= DATE:  # "valid to" names an end, and "date to review" none
+        found -= {"to", "from"} - set(parts[-1:])
+    return "end" if found & END else "start" if found & START else None
 
 
 def mentions(name: str, vocabulary: frozenset[str]) -> bool:
@@ -150,9 +174,15 @@ def is_total(label: str) -> bool:
 
 def month_number(word: str) -> int | None:
     """Return the month that a folded name, or its first three letters or more, stands for."""
-    months = [
-        number
-        for number, names in enumerate(_MONTH_NAMES, start=1)
-        if any(name.startswith(word) for name in names.split())
-    ]
-    return months[0] if len(word) >= 3 and len(months) == 1 else None
+    months = _month_prefixes().get(word, ())
+    return next(iter(months)) if len(months) == 1 else None
+
+
+@functools.cache
+def _month_prefixes() -> dict[str, set[int]]:
+    months = defaultdict(set)
+    for number, names in enumerate(_MONTH_NAMES, start=1):
+        for name in names.split():
+            for length in range(3, len(name) + 1):
+                months[name[:length]].add(number)
+    return dict(months)

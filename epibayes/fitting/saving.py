@@ -3,7 +3,10 @@
 import hashlib
 import io
 import json
-from collections.abc import Mapping
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from epibayes.files import StrPath, expanded, write_bytes
 from epibayes.models.priors import Prior
 
 FORMAT_VERSION = 1
+_ONE_WRITER = threading.Lock()  # Dask's settings are shared by all threads
 _BUILT_IN: dict[str, Any] = {"Prior": Prior, "Compartments": Compartments}
 
 
@@ -53,6 +57,14 @@ def _checksum(groups: Mapping[str, xr.Dataset], record: str) -> str:
     return digest.hexdigest()
 
 
+@contextmanager
+def _apart_from_dask() -> Iterator[None]:
+    """Keep xarray from asking a cluster for a lock, which fails for a file in memory."""
+    config = sys.modules.get("dask.config")
+    with _ONE_WRITER, config.set(scheduler="synchronous") if config else nullcontext():
+        yield
+
+
 def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> Path:
     """Write ArviZ's groups, with all else as JSON among the file's attributes."""
     text = to_text(record)
@@ -64,7 +76,8 @@ def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[s
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     # HDF5 crashes the process after a write that fails, so it never sees the disk.
-    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    with _apart_from_dask():
+        tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
     # Not getbuffer: Python 3.12.1 crashes when it collects one that a traceback held.
     return write_bytes(path, content.getvalue())
 

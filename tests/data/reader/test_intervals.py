@@ -10,7 +10,7 @@ from epibayes.errors import DataError, EpibayesWarning, OptionError
 
 pytestmark = pytest.mark.filterwarnings(
     "error::epibayes.errors.EpibayesWarning",
-    "ignore:.*(whose weeks|never fall|No column holds dates)",
+    "ignore:.*(whose weeks|never fall|No column holds dates|mistyped)",
 )
 SEASON = [*range(40, 53), *range(1, 40)]
 WAVE = [10 + n * (52 - n) for n in range(52)]
@@ -104,7 +104,7 @@ SUNDAYS = pd.date_range("2024-01-07", periods=6, freq="7D").astype(str)
             table(f"{header},cases", MONDAYS, COUNTS)
             for header in ("week_start", "Week commencing", "w/c", "week of", "start_date")
         ),
-        table("a,b,cases", MONDAYS, SUNDAYS, COUNTS),
+        table("from,to,cases", MONDAYS, SUNDAYS, COUNTS),
         table("date,week,cases", MONDAYS, range(1, 7), COUNTS),
         table("week_ending,cases", SUNDAYS, COUNTS),
     ],
@@ -217,3 +217,55 @@ def test_times_that_may_not_be_months(read):
 def test_totals_since_the_date_before_keep_their_dates(read):
     series = read(table("date,cases", MONTHS.date, COUNTS), totals=True)
     assert series.dropna().to_dict() == dated("2023-12-01", COUNTS[1:], "MS")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["a,6", "a,21", "b,26", "b,50", "c,2", "c,16"],
+        ["a,39", "b,52", "c,1", "c,3"],
+        [f"a,{week}" for week in sorted(map(str, range(1, 53)))],
+    ],
+)
+def test_rows_in_another_order_are_no_season(read, rows):
+    text = "\n".join(["district,week,year,cases", *(f"{row},2023,1" for row in rows)])
+    series = read(text, line_list=True, column="cases")
+    weeks = sorted(int(row[2:]) for row in rows)
+    assert series.index[series > 0].isocalendar()["week"].tolist() == weeks
+
+
+def test_week_that_may_belong_to_another_year(read):
+    with pytest.warns(EpibayesWarning, match="row 3: the first week of a year follows its last"):
+        read(
+            table("year,week,cases", [2022] * 6, [52, 1, 2, 3, 4, 5], COUNTS),
+            line_list=True,
+            column="cases",
+        )
+
+
+def test_bare_numbers_across_beside_seasons_or_years(read):
+    header, row = ",".join(map(str, SEASON)), ",".join(map(str, WAVE))
+    frame = read(f"season,{header}\n2022/23,{row}\n2023/24,{row}\n", by="season")
+    assert frame["2023/24"].to_dict() == dict(enumerate(WAVE, start=40))
+    row = ",".join(map(str, COUNTS * 2))
+    text = f"Year,{','.join(map(str, range(1, 13)))}\n2022,{row}\n2023,{row}\n"
+    assert read(text).to_dict() == dated("2022-01-31", COUNTS * 4, "ME")
+
+
+def test_first_days_that_are_named_in_other_ways(read):
+    for header in ("weekstart", "ISO_WEEKSTARTDATE", "Wochenbeginn", "week starting (Mon to Sun)"):
+        assert read(table(f"{header},n", MONDAYS, COUNTS)).index[0] == pd.Timestamp("2024-01-07")
+    text = f"Week starting,{','.join(MONDAYS)}\nAsh,{','.join(map(str, COUNTS))}"
+    assert read(text).index[0] == pd.Timestamp("2024-01-07")
+    text = table("data_iniSE,SE,casos", SUNDAYS, range(202402, 202408), COUNTS)
+    assert read(text, column="casos").index[0] == pd.Timestamp("2024-01-13")
+
+
+def test_dates_that_open_no_week_stay(read):
+    expected = dated("2024-01-01", COUNTS, "7D")
+    assert read(table("date,published,cases", MONDAYS, SUNDAYS, COUNTS)).to_dict() == expected
+    assert read(table("symptom_start,cases", MONDAYS, COUNTS)).to_dict() == expected
+
+
+def test_month_with_a_footnote_mark_is_kept(read):
+    assert read("region,Jan 2024,Feb 2024,Mar 2024*\nAsh,4,2,3\n").tolist() == [4, 2, 3]

@@ -79,6 +79,7 @@ FLAGS = [0, 1, 0, 0, 1, 0]
         table("case_id,onset,hospitalised", range(1, 7), ONSETS, FLAGS),
         table("case_id,onset,hospitalised", range(1, 7), EVERY_DAY, FLAGS),
         table("case_id,onset,deaths", range(1, 7), ONSETS, FLAGS),
+        table("onset,sex,doses", ONSETS, "FMMFMF", [3, 0, 1, 2, 4, 1]),
         table("onset,icu", ONSETS, [1, 2, 2, 9, 1, 2]),
         table("onset,died", ONSETS[:2] * 2 + ONSETS[:1] * 2, FLAGS),
         table("id,onset,contacts", "abcdef", ONSETS, [4, 17, 0, 3, 8, 5]),
@@ -173,3 +174,35 @@ def test_lack_of_memory_is_a_plain_error(read, monkeypatch):
     monkeypatch.setattr(by_region, "_series", lambda *_: np.empty(1 << 58))
     with pytest.raises(DataError, match=r"not enough memory.*--where"):
         read(sparse(2), by="region")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (
+            table("year,week,date,cases", [2024] * 4, range(10, 14), RELEASES, COUNTS),
+            "do not lie in",
+        ),
+        (
+            table("date,week_ending,cases", [*RELEASES[1:], "2024-04-12"], RELEASES, COUNTS),
+            "lie after",
+        ),
+        ("region,3/12/20,3/13/20,Unknown\nAsh,4,2,9\n", "'Unknown', which have no date"),
+    ],
+)
+def test_dates_or_counts_that_are_doubted(read, text, cause):
+    with pytest.warns(EpibayesWarning, match=cause):
+        read(text, **({"column": "cases"} if "cases" in text else {}))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("month,day,cases\n1,30,1\n1,31,5\n2,1,3\n2,2,4\n", "no year"),
+        ("date,cases\n2024-03-01,4\n2024-03-02,2\ndate,deaths\n2024-03-03,1\n", "a second table"),
+        (table("onset,sex,hospitalised", EVERY_DAY, "FMMFMF", FLAGS), "list of cases"),
+    ],
+)
+def test_table_that_is_refused(read, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read(text)

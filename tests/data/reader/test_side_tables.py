@@ -31,6 +31,9 @@ def covariates(saved):
         "policy,start,stop",
         "name,start,end",
         "what,from,to",
+        "policy,valid_from,valid_to",
+        "policy,startdate,enddate",
+        "policy,introduced,removed",
         "Maßnahme,Beginn,Ende",
         "measure,date,date_ended",
         "policy,Date in effect,Date lifted",
@@ -137,6 +140,8 @@ DATES = ["2020-03-01", "2020-03-08", "2020-03-15"]
         (",", ["0.95", "NA", "0.60"], [0.95, -1, 0.6]),
         (";", ["0,95", "-", "-0,60"], [0.95, -1, -0.6]),
         (",", ["1.250", "1", "1.125"], [1.25, 1, 1.125]),
+        (";", ["12.125", "11.375", "13"], [12.125, 11.375, 13]),
+        (",", ["100", "98.125", "101.375"], [100, 98.125, 101.375]),
         (";", ["1,250", "1", "1,125"], [1.25, 1, 1.125]),
     ],
 )
@@ -193,3 +198,47 @@ def test_frame_that_was_read_reads_the_same_again():
     for dated, index in ((True, DATES), (False, [1.0, 2.5, 4.0])):
         frame = pd.DataFrame(numbers, index=pd.Index(index, name="date"))
         pd.testing.assert_frame_equal(read_covariates(frame, dated)[None], frame)
+
+
+def test_regions_that_are_numbers(policies):
+    text = "{},policy,date\n75,schools,2020-03-16\n13,shops,2020-03-19\n"
+    for header in ("dep", "IdLandkreis", "code"):
+        assert policies(text.format(header), regions=["75"]) == {
+            "75": OWN["North"],
+            "13": OWN["South"],
+        }
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("last_updated", "2020-06-01"),
+        ("date_to_review", "2020-06-01"),
+        ("year", "2020"),
+        ("effect", "0.5"),
+    ],
+)
+def test_columns_that_are_no_end(policies, header, cell):
+    text = f"policy,start,{header}\nschools,2020-03-16,{cell}\n"
+    assert policies(text) == {None: OWN["North"]}
+
+
+@pytest.mark.parametrize(("header", "cells"), [("duration_days", "30 20"), ("type", "new lifted")])
+def test_unused_column_that_may_end_a_policy(policies, header, cells):
+    first, second = cells.split()
+    with pytest.warns(EpibayesWarning, match=f"'{header}' is not used, so every row"):
+        policies(f"policy,date,{header}\nschools,2020-03-16,{first}\nshops,2020-03-19,{second}\n")
+
+
+def test_short_name_of_a_region_is_no_policy(policies):
+    found = policies("state,abbr,closure_date\nNorth,N,2020-03-16\nSouth,S,2020-03-19\n")
+    assert found["South"] == {"closure_date": ["2020-03-19"]}
+
+
+def test_columns_that_are_covariates_after_all(covariates):
+    rows = [f"{55 + n * n},{date},{n % 2},{9 - n}" for n, date in enumerate(DATES)]
+    assert list(covariates("\n".join(["x,date,school,days", *rows]))) == ["x", "school", "days"]
+    with pytest.warns(EpibayesWarning, match="'school' are not used"):
+        covariates("date,school,x\n2020-03-01,open,4\n2020-03-08,closed,2\n")
+    with pytest.warns(EpibayesWarning, match="1.250 is read as 1250"):
+        covariates("date;x\n2020-03-01;1.250\n2020-03-08;1.100\n")

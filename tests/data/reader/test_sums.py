@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -272,3 +273,77 @@ def test_letter_case_makes_no_new_region(read, saved):
     }
     assert "'NORTH' as 'North'" in " ".join(regions["North"].attrs["notes"])
     assert read(text, cumulative=True).tolist() == [15, 4, 7]
+
+
+@pytest.mark.parametrize(
+    ("series", "cause"),
+    [
+        ({"0": MEN, "1": MEN}, "'0' looks like the total"),
+        ({"Tous âges": 3 * MEN, "0-17": MEN, "18+": WOMEN}, "'Tous âges' looks like the total"),
+        ({"0-4": MEN, "5-17": WOMEN, "0-17": 3 * MEN, "18+": 9 * MEN}, "'0-17' .* includes '0-4'"),
+        (
+            {"a": 9 * MEN, "b": 7 * WOMEN, "ab": 9 * MEN + 7 * WOMEN, "c": 90 * MEN},
+            "'ab' .* includes 'a', 'b'",
+        ),
+    ],
+)
+def test_total_of_some_of_the_labels(read, series, cause):
+    with pytest.raises(DataError, match=cause):
+        read(long("area", series), column="cases")
+
+
+def test_levels_of_places_and_a_code_far_above_its_parts_are_doubted(read):
+    with pytest.warns(EpibayesWarning, match="levels 'state', 'county'"):
+        read(long("area,geo_type", {"a,state": 9 * MEN, "b,county": WOMEN}))
+    with pytest.warns(EpibayesWarning, match="'0' is about as large"):
+        read(long("sex", by_sex("", 25, scale=2)).replace(",,", ","))
+
+
+@pytest.mark.parametrize("header", ["lab_result", "event_code", "report_id"])
+def test_a_word_for_a_place_or_a_code_does_not_make_parts(read, header):
+    with pytest.warns(EpibayesWarning, match="nothing shows"):
+        read(long(header, {"10": MEN, "20": 3 * WOMEN}), column="cases")
+
+
+@pytest.mark.parametrize(
+    "releases",
+    [
+        ([40, 50, 45, 30, 3], [36, 44, 41, 40, 35]),
+        ([2, 3, 1, 2, 0], [2, 2, 1, 2, 1]),
+        ([1, 0, 1, 1, 0],) * 2,
+    ],
+)
+def test_releases_that_change_much_or_are_small(read, releases):
+    text = long("as_of", dict(zip(["2024-03-09", "2024-03-16"], releases, strict=True)))
+    with pytest.raises(DataError, match="may be releases") as error:
+        read(text)
+    assert "--line-list" not in str(error.value)
+    with pytest.warns(EpibayesWarning, match="their sum is wrong"):
+        read(text, line_list=True, column="cases")
+
+
+def test_late_reports_of_even_size_are_added(read):
+    rows = [
+        f"{DAYS[day]},{DAYS[day + lag]},{240 + 9 * (day + lag) % 20}"
+        for day in range(4)
+        for lag in (0, 1)
+    ]
+    text = "\n".join(["onset,reported,cases", *rows])
+    with pytest.warns(EpibayesWarning, match="If each is a release"):
+        series = read(text, date_column="onset", column="cases", line_list=True)
+    assert series.tolist() == [489, 507, 505, 503]
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_independent_groups_are_seldom_taken_for_a_total(read, cumulative):
+    """Women are about as many as the rest, which is the hardest case."""
+    rng, refused = np.random.default_rng(1), 0
+    for _ in range(30):
+        counts = rng.poisson(np.array([[52], [46], [2]]) * rng.uniform(1, 20), (3, 5))
+        series = dict(zip("FMU", counts.cumsum(axis=1) if cumulative else counts, strict=True))
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                read(long("sex", series), cumulative=cumulative)
+            except DataError:
+                refused += 1
+    assert refused <= 2

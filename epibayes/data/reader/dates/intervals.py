@@ -8,10 +8,12 @@ from epibayes.data.reader.dates.axis import Axis, month_ends, months_of
 from epibayes.data.reader.dates.time_columns import TimeColumns
 from epibayes.data.reader.dates.written import Written
 from epibayes.data.reader.options import Options
-from epibayes.data.vocabulary import mentions, unit_named, words
+from epibayes.data.vocabulary import end_named, time_words, unit_named, words
 from epibayes.errors import OptionError
 
 _WEEK_OF = (["week", "of"], ["w", "c"], ["semaine", "du"], ["semana", "del"])
+_WEEKS = vocabulary.UNITS["week"] - {"w"} | {"wc"}
+_ILLNESS = vocabulary.word_set("onset symptom symptoms sintomas illness positive")
 _MONDAY = 4  # 5 January 1970 was one
 
 
@@ -22,7 +24,7 @@ def interval_ends(
     is_known = np.isfinite(written.times)
     is_used = np.bincount(written.cells.codes, minlength=len(is_known)) > 0
     days = np.unique(written.times[is_known & is_used])
-    header = "" if time.across or len(time.names) > 1 else time.names[0]
+    header = time.names[0] if len(time.names) == 1 and not time.across else time.corner
     if written.unit == "week":
         return written.times, Axis(True, "week", weekly=True)
     if covered := _months_covered(days, written.months, header, options):
@@ -68,14 +70,17 @@ def _days_after(
 ) -> int:
     """Return the days from each date to the end of its interval."""
     gaps = np.diff(days).astype(int)
-    is_named = mentions(header, vocabulary.WEEK | {"wc"}) or words(header) in _WEEK_OF
+    found = set(time_words(header))
+    is_named = bool(found & _WEEKS) or words(header) in _WEEK_OF
     step = 7 if axis.weekly or (is_named and (not len(gaps) or np.median(gaps) == 7)) else 1
     common = int(np.gcd.reduce(gaps)) if len(gaps) else 1
     if common > 1 and len(gaps) >= 3 and np.mean(gaps == common) >= 0.5:
         step = common
-    says_start = mentions(header, vocabulary.START | {"first"}) or words(header) in _WEEK_OF
-    says_end = mentions(header, vocabulary.END | {"last"})
-    is_evident = (opens or says_start) and not says_end and (is_named or opens or len(gaps) > 1)
+    # In "symptom start" it is the illness that starts.
+    is_plain = is_named or (not found & _ILLNESS and len(gaps) > 1 and step % 7 == 0)
+    says_end = end_named(header) == "end"
+    says_start = (end_named(header) == "start" and is_plain) or words(header) in _WEEK_OF
+    is_evident = (opens or says_start) and not says_end
     if options.dated_by == "start" or (options.dated_by is None and is_evident):
         if step == 1 and options.dated_by and (gaps != 1).all():
             raise OptionError(

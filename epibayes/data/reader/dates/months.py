@@ -14,7 +14,13 @@ from epibayes.errors import DataError
 
 def periods_written(texts: list[str], is_compact: bool = False) -> list[Period | None] | None:
     """Return each text's month or quarter, if most texts are one. `is_compact` allows 202301."""
-    periods = [recognise_period(text) or (_compact(text) if is_compact else None) for text in texts]
+
+    def read(text: str) -> Period | None:
+        return recognise_period(text) or (_compact(text) if is_compact else None)
+
+    if not any(map(read, texts[:20])):
+        return None
+    periods = list(map(read, texts))
     found = [period for period in periods if period]
     if len(found) <= sum(text.lower() not in vocabulary.MISSING for text in texts) / 2:
         return None

@@ -20,7 +20,7 @@ from epibayes.data.reader.dates.parsing import as_dates, read_days
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.cells import Cells
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import is_unit, mentions, unit_named, words
+from epibayes.data.vocabulary import end_named, is_unit, mentions, unit_named, words
 from epibayes.errors import DataError
 
 PLAIN_DATE = [[word] for word in vocabulary.DATE - {"onset", "timestamp"}]
@@ -39,14 +39,21 @@ class Rival(NamedTuple):
     has_year: bool
 
 
-def find_rivals(table: Table, names: list[str]) -> list[Rival]:
-    """Return those of some columns that hold several weeks, months, years or day numbers."""
+def find_rivals(table: Table, names: list[str], by_shape: bool = False) -> list[Rival]:
+    """Return those of some columns that hold several weeks, months, years or day numbers.
+
+    With `by_shape`, numbers such as 202401 are weeks whatever their header.
+    """
     names = names[:_MOST_COLUMNS]
     has_years = any(is_unit(name) and unit_named(name) == "year" for name in names)
     rivals = []
     for name in names:
         unit, sample = unit_named(name), table.sample(name)
+        if by_shape and unit is None and len(sample[0]) == 6 and YEAR.match(sample[0]):
+            unit = "week"
         if len(set(sample)) < 2 or (unit is None and table.kind(name) == "number"):
+            continue
+        if not any(_within_year(text, unit) for text in sample[:: len(sample) // 10 + 1]):
             continue
         read = [_within_year(text, unit) for text in sample]
         found = [item for item in read if item]
@@ -86,24 +93,41 @@ def check_rival(table: Table, name: str, days: np.ndarray, rival: Rival, notes: 
     known = np.isfinite(days) & np.isfinite(rival.numbers)
     days, numbers = days[known], rival.numbers[known]
     is_plain = words(name) in PLAIN_DATE or unit_named(name) == rival.unit
-    # Calendars of weeks differ by up to a week, which is no cause to doubt a plain "date".
-    slack = (-7, 0, 7) if is_plain else (-1, 0, 1)
-    inside = [_calendar_numbers(days + shift, rival.unit) == numbers for shift in slack]
+
+    def share_inside(*shifts: int) -> float:
+        inside = [_calendar_numbers(days + shift, rival.unit) == numbers for shift in shifts]
+        return np.any(inside, axis=(0, 1)).mean()
+
     is_finer = len(set(zip(days, numbers, strict=True))) > 1.2 * len(set(days))
-    if not len(days) or (np.any(inside, axis=(0, 1)).mean() >= 0.8 and (is_plain or not is_finer)):
+    if not len(days) or (share_inside(0) >= 0.8 and (is_plain or not is_finer)):
         return
-    found = f"The dates in {quoted(name)} do not lie in the {rival.unit}s of {quoted(rival.name)}"
-    contradicts = rival.has_year or (is_finer and not is_plain and "onset" not in words(name))
-    if mentions(name, vocabulary.RELEASE) or (is_unit(rival.name) and contradicts):
+    # Calendars differ by up to a week, years may be fiscal, and a case is reported after its onset.
+    is_near = is_plain and share_inside(-7, 0, 7) >= 0.8
+    is_excused = is_near or rival.unit == "year" or "onset" in words(name)
+    contradicts = is_unit(rival.name) and (rival.has_year or (is_finer and not is_plain))
+    found = f"dates in {quoted(name)} do not lie in the {rival.unit}s of {quoted(rival.name)}"
+    if mentions(name, vocabulary.RELEASE) or (contradicts and not is_excused):
         raise DataError(
-            f"{table.source}: {found[0].lower()}{found[1:]}, and either may be the time of the "
-            "counts. Choose one with date_column= (--date-column)."
+            f"{table.source}: the {found}, and either may be the time of the counts. Choose one "
+            "with date_column= (--date-column)."
         )
-    said = f"{found}, which date_column= (--date-column) would choose."
-    if rival.unit == "week" and is_unit(rival.name) and not is_plain:
+    said = f"The {found}, which date_column= (--date-column) would choose."
+    is_doubtful = rival.has_year if is_plain else "onset" not in words(name)
+    if rival.unit == "week" and is_unit(rival.name) and is_doubtful:
         notes.doubt("rival", said)
     elif rival.has_year:
         notes.say(said)
+
+
+def doubt_later_dates(table: Table, name: str, weeks: str, options: Options, notes: Notes) -> None:
+    """Warn if the chosen dates lie after the weeks that another column dates."""
+    lags = sampled_days(table, name, options) - sampled_days(table, weeks, options)
+    if np.mean(lags > (0 if end_named(weeks) == "end" else 6)) > 0.8:
+        notes.doubt(
+            "rival",
+            f"The dates in {quoted(name)} lie after the weeks of {quoted(weeks)}, and may be those "
+            "of publication. If so, choose the weeks with date_column= (--date-column).",
+        )
 
 
 def opens_its_week(days: np.ndarray, rival: Rival) -> bool:

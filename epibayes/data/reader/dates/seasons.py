@@ -13,10 +13,10 @@ from epibayes.errors import DataError
 
 
 class _Year(NamedTuple):
-    """The numbers that one year has, and those that can open a season or be its last."""
+    """The numbers that one year has, and those with which a season can open or usually closes."""
 
     most: int
-    latest_opening: int
+    openings: range
     usual_close: int
     advice: str
 
@@ -27,9 +27,13 @@ class _Year(NamedTuple):
 
 
 _YEARS = {
-    "week": _Year(53, 45, 39, ". Give each row its year in a column 'year', or write 2020-W01"),
-    "month": _Year(12, 10, 9, ". Give each row its year in a column 'year', or write 2020-01"),
-    "day": _Year(366, 0, 0, ". Write dates, or number the days on from the first"),
+    "week": _Year(
+        53, range(14, 46), 39, ". Give each row its year in a column 'year', or write 2020-W01"
+    ),
+    "month": _Year(
+        12, range(3, 11), 9, ". Give each row its year in a column 'year', or write 2020-01"
+    ),
+    "day": _Year(366, range(0), 0, ". Write dates, or number the days on from the first"),
 }
 
 
@@ -48,13 +52,23 @@ def season_column(table: Table) -> str | None:
     return None
 
 
-def find_season(
-    numbers: np.ndarray,
-    unit: str | None,
-    labels: Callable[[], np.ndarray],
-    place: Callable[[int], str],
-) -> Season | None:
-    """Find where the numbers of one series start again; refuse that unless it makes one season.
+class Turn(NamedTuple):
+    """The first row after a year's last number, and the `season` if that is all that it means.
+
+    `repeats` means that the numbers after it come round to those before.
+    """
+
+    row: int
+    unit: str
+    season: Season | None
+    repeats: bool
+    opening: int
+
+
+def find_turn(
+    numbers: np.ndarray, unit: str | None, labels: Callable[[], np.ndarray]
+) -> Turn | None:
+    """Find where the numbers of one series, which otherwise count up, start again.
 
     `labels` gives a code for the series of each number. `unit` is None if nothing names it.
     """
@@ -66,29 +80,30 @@ def find_season(
     unit = unit or ("month" if top == 12 else "week" if 51 <= top <= 53 else "day")
     if unit not in _YEARS or top > (year := _YEARS[unit]).most:
         return None
-    if unit == "day" and 28 <= top <= 31:
-        year = year._replace(most=31)
-    leap = year.most - 3 * year.near
+    leap = {"week": 49, "month": 11, "day": 27 if top <= 31 else 364}[unit]
     if not (np.abs(np.diff(known)) >= leap).any():
         return None
     series = labels()[rows]
     order = np.argsort(series, kind="stable")
     rows, known, series = rows[order], known[order], series[order]
     steps = np.diff(known) * (series[1:] == series[:-1])
-    if np.median(steps[steps != 0] if steps.any() else 0) < 0:  # the latest comes first
+    if np.count_nonzero(steps == -1) > np.count_nonzero(steps == 1):  # the latest comes first
         rows, known, series, steps = rows[::-1], known[::-1], series[::-1], -steps[::-1]
-    turns = np.flatnonzero(steps <= -leap)
-    is_orderly = np.count_nonzero(steps < 0) - len(turns) <= np.count_nonzero(steps) / 10
-    if not len(turns) or not is_orderly:
+    is_turn = steps <= -leap
+    others = steps[(steps != 0) & ~is_turn]
+    if (
+        not is_turn.any()
+        or not len(others)
+        or np.mean(others == 1) < 0.8
+        or np.mean(others < 0) > 0.02
+    ):
         return None
-    is_turning = np.isin(series, series[turns])
-    turned = np.r_[0, np.cumsum(steps <= -leap)]
-    opens = np.r_[True, series[1:] != series[:-1]]
-    turned -= np.maximum.accumulate(np.where(opens, turned, 0))
-    opening = known[is_turning & (turned == 0)].min()
-    if turned.max() > 1 or known[turned > 0].max() >= opening or opening > year.latest_opening:
-        raise starts_again(place(int(rows[turns[0] + 1])), unit)
-    return Season(int(opening), unit)
+    turned = np.r_[0, np.cumsum(is_turn)]
+    turned -= np.maximum.accumulate(np.where(np.r_[True, series[1:] != series[:-1]], turned, 0))
+    opening = int(known[np.isin(series, series[1:][is_turn]) & (turned == 0)].min())
+    repeats = bool(turned.max() > 1 or known[turned > 0].max() >= opening)
+    season = Season(opening, unit) if opening in year.openings and not repeats else None
+    return Turn(int(rows[is_turn.argmax() + 1]), unit, season, repeats, opening)
 
 
 def starts_again(place: str, unit: str) -> DataError:
@@ -113,10 +128,16 @@ def series_codes(table: Table, times: np.ndarray, time_columns: list[str]) -> np
     """Number the series of a long table, by its year and the labels that recur at most times."""
     most = 2 * len(table) / len(np.unique(times))
     names = [name for name in list(table.columns)[:100] if name not in time_columns]
-    recurring = [name for name in names if len(table.labels(name).distinct) <= most]
+    recurring = [n for n in names if len(table.labels(n).distinct) <= most or _is_stacked(table, n)]
     # Small counts recur too, but neither in runs nor equally often.
     labels = [name for name in recurring if table.kind(name) != "number" or _is_even(table, name)]
     return codes_of(table, time_columns[:-1] + labels)[0]
+
+
+def _is_stacked(table: Table, name: str) -> bool:
+    """Tell whether each label has one run of several rows."""
+    cells = table.labels(name)
+    return 1 + np.count_nonzero(np.diff(cells.codes)) == len(cells.distinct) <= len(table) / 2
 
 
 def _is_even(table: Table, name: str) -> bool:

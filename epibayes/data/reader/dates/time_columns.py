@@ -1,5 +1,6 @@
 """Find what tells the time: a column of dates or numbers, several columns, or the headers."""
 
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterable
 from typing import Literal, NamedTuple
@@ -22,17 +23,19 @@ from epibayes.data.reader.dates.months import periods_written
 from epibayes.data.reader.dates.rivals import (
     PLAIN_DATE,
     check_rival,
+    doubt_later_dates,
     find_rivals,
     opens_its_week,
     sampled_days,
 )
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import MISSING, mentions, unit_named, words
+from epibayes.data.vocabulary import MISSING, end_named, mentions, time_words, unit_named, words
 from epibayes.errors import DataError
 
 # Serial numbers under a header that says nothing are believed only from 1982 to 2064.
 _SERIALS = range(30_000, 60_000)
+_DECORATION = re.compile(r"^X(?=\d)| ?(?:[*†‡]+|\([a-z]\))$")
 _TIME_WORDS = vocabulary.DATE | vocabulary.DAY | vocabulary.WEEK
 
 
@@ -41,7 +44,8 @@ class TimeColumns(NamedTuple):
 
     `guessed` means that only its place and its numbers suggest the column, and `opens` that
     another column shows its dates to be first days. Several names are a year and what it is cut
-    into, which is `unit`; a column of month names has that too.
+    into, which is `unit`; a column of month names has that too. `corner` is a first header that
+    speaks of the weeks across.
     """
 
     names: list[str]
@@ -50,11 +54,12 @@ class TimeColumns(NamedTuple):
     guessed: bool = False
     opens: bool = False
     unit: str | None = None
+    corner: str = ""
 
 
 def header_text(header: str) -> str:
-    """Undo the X that R puts before a header that begins with a digit."""
-    return re.sub(r"^X(?=\d)", "", header)
+    """Undo the X that R puts before a header that begins with a digit, and a footnote's mark."""
+    return _DECORATION.sub("", header)
 
 
 def find_time(table: Table, options: Options, taken: Collection[str], notes: Notes) -> TimeColumns:
@@ -101,27 +106,38 @@ def _among_dates(
     if rivals and all(len(set(table.sample(name))) == 1 for name in dated):
         notes.say(f"Passed over {listed(dated)}, with one date in every row.")
         return None
-    if len(dated) == 2 and any(opening := [_opens(table, name, dated, options) for name in dated]):
-        dated = [dated[opening.index(False)]]
-        notes.say(f"Dates come from {quoted(dated[0])}, the last day of each week.")
+    if len(dated) == 2:
+        for first, last in itertools.permutations(dated):
+            if _closes(table, last, first, options):
+                dated = [last]
+                notes.say(f"Dates come from {quoted(last)}, the last day of each week.")
     name = _only(table, dated, notes)
+    for other in dated:
+        if other != name and (unit_named(other) == "week") > (unit_named(name) == "week"):
+            doubt_later_dates(table, name, other, options, notes)
     for rival in rivals:
         if rival.name != name:
             check_rival(table, name, sampled_days(table, name, options), rival, notes)
     return TimeColumns([name], "dates", opens=_opens(table, name, free, options))
 
 
+def _closes(table: Table, last: str, first: str, options: Options) -> bool:
+    """Tell whether two columns hold the ends of weeks. A report may come six days later too."""
+    named = end_named(first), end_named(last)
+    if named[0] == "end" or not (named[1] == "end" or (named[0] == "start" and named[1] is None)):
+        return False
+    days = sampled_days(table, first, options)
+    is_weekly = np.ptp(days % 7) == 0 and not mentions(last, vocabulary.RELEASE)
+    return bool(is_weekly and (sampled_days(table, last, options) - days == 6).all())
+
+
 def _opens(table: Table, name: str, free: list[str], options: Options) -> bool:
     """Tell whether another column holds the last days, or the numbers, of the weeks of a column."""
     others = [other for other in free[:200] if other != name]
-    ends, rivals = table.of_kind(others, "date"), find_rivals(table, others)
-    if not ends and not rivals:
-        return False
-    days = sampled_days(table, name, options)
-    if np.ptp(days % 7) != 0:
-        return False
-    has_end = any((sampled_days(table, end, options) - days == 6).all() for end in ends)
-    return has_end or any(opens_its_week(days, rival) for rival in rivals)
+    if any(_closes(table, end, name, options) for end in table.of_kind(others, "date")):
+        return True
+    rivals = [rival for rival in find_rivals(table, others, by_shape=True) if rival.unit == "week"]
+    return any(opens_its_week(sampled_days(table, name, options), rival) for rival in rivals)
 
 
 def _across(table: Table) -> TimeColumns | None:
@@ -158,7 +174,8 @@ def _across(table: Table) -> TimeColumns | None:
         if at in range(found[0], found[-1] + 1)
         or (len(re.findall(r"\d+", headers[at])) > 1 and resembles_date(headers[at]))
     ]
-    return TimeColumns(days, form, across=True, unit=unit)
+    corner = names[0] if {"week", "wochen"} & set(time_words(names[0])) else ""
+    return TimeColumns(days, form, across=True, unit=unit, corner=corner)
 
 
 def _tells_time(table: Table, name: str) -> bool:
@@ -224,6 +241,12 @@ def _holds_months(table: Table, name: str) -> bool:
     return _is_named(table, name, vocabulary.MONTH) and not mentions(name, vocabulary.ATTRIBUTE)
 
 
+def _are_several(table: Table, months: list[str]) -> bool:
+    """Tell whether a column holds several months, with no years."""
+    texts = (_filled(table, name) for name in months)
+    return any(len(set(cells)) > 1 and not periods_written(cells) for cells in texts)
+
+
 def _holds_quarters(table: Table, name: str) -> bool:
     return _is_named(table, name, vocabulary.QUARTER)
 
@@ -277,6 +300,11 @@ def _from_column(table: Table, name: str, free: list[str]) -> TimeColumns:
     if len(years) == 1 and ((is_week and most <= 53) or (is_month and middle <= 12)):
         return TimeColumns([*years, name], "dates", unit="week" if is_week else "month")
     months = [other for other in others if _holds_months(table, other)]
+    if unit_named(name) == "day" and most <= 31 and not years and _are_several(table, months):
+        raise DataError(
+            f"{table.source} has the months and the days of its dates, but no year. Add a column "
+            "'year'."
+        )
     if not is_week and len(years) == len(months) == 1 and most <= 31:
         return TimeColumns([*years, *months, name], "dates", unit="day")
     return TimeColumns([name], "numbers", unit="month" if numbers is None else None)

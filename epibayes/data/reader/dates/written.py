@@ -76,10 +76,12 @@ def read_written(
         return _numbers(table, time, cells, labels, options, notes)
     if len(time.names) == 2 and not time.across:
         # A year in which week 1 follows week 52 is a season's, and its first or its last.
-        numbers = _numbered(cells)[cells.codes]
-        if _season(table, time, numbers, time.unit):
+        turn = _turn(table, time, _numbered(cells)[cells.codes], time.unit)
+        if turn and turn.season:
             time = time._replace(names=time.names[1:], form="numbers")
             return _numbers(table, time, cells, labels, options, notes)
+        if turn:
+            _doubt_turn(turn, place_in(table, time), notes)
     if len(time.names) > 1 and not time.across:
         cells = _joined([table.cells(name) for name in time.names], time.unit)
     if time.guessed:
@@ -108,7 +110,12 @@ def _numbers(
 ) -> Written:
     times = _numbered(cells)
     numbers, told = times[cells.codes], _unit_told(table.source, time, cells, options)
-    season = _season(table, time, numbers, options.unit or told)
+    turn = _turn(table, time, numbers, options.unit or told)
+    if turn and not turn.season:
+        if turn.repeats or turn.opening > 2:
+            raise seasons.starts_again(place_in(table, time)(turn.row), turn.unit)
+        _doubt_turn(turn, place_in(table, time), notes)
+    season = turn.season if turn else None
     unit = options.unit or told or (season.unit if season else None)
     column, known = None, times[np.isfinite(times)]
     if (
@@ -152,15 +159,23 @@ def _is_number(options: Options) -> bool:
     return any(whole_number(str(bound)) is not None for bound in (options.start, options.end))
 
 
-def _season(
+def _doubt_turn(turn: seasons.Turn, place: Callable[[int], str], notes: Notes) -> None:
+    notes.doubt(
+        "turn",
+        f"{place(turn.row)}: the first {turn.unit} of a year follows its last. Both are read as "
+        "written; if one belongs to another year, correct it.",
+    )
+
+
+def _turn(
     table: Table, time: TimeColumns, numbers: np.ndarray, unit: str | None
-) -> seasons.Season | None:
+) -> seasons.Turn | None:
     def series() -> np.ndarray:
         if time.across:
             return np.zeros(len(numbers), dtype=int)
         return seasons.series_codes(table, numbers, time.names)
 
-    return seasons.find_season(numbers, unit, series, place_in(table, time))
+    return seasons.find_turn(numbers, unit, series)
 
 
 def _refuse_unordered_turn(
@@ -168,8 +183,13 @@ def _refuse_unordered_turn(
 ) -> None:
     """Sorting weeks 40 to 52 and 1 to 20 would put the end of a season before its start."""
     last, first, gap = (51, 2, 4) if unit == "week" else (12, 1, 1)
-    turns = (numbers[:-1] >= last) & (numbers[1:] <= first)
-    if turns.any() and known.max() < last + 3 and np.diff(np.unique(known)).max() > gap:
+    turns = np.isfinite(numbers[:-1]) & (numbers[:-1] >= last) & (numbers[1:] <= first)
+    if (
+        turns.any()
+        and len(set(known)) > 1
+        and known.max() < last + 3
+        and np.diff(np.unique(known)).max() > gap
+    ):
         raise seasons.starts_again(place(int(turns.argmax()) + 1), unit)
 
 

@@ -14,6 +14,7 @@ from epibayes.data.reader.table.text_table import Table
 from epibayes.data.vocabulary import MISSING, mentions, words
 from epibayes.errors import DataError
 
+_PERSONAL = frozenset({"sex", "gender", "age"})
 _ROW_NUMBERS = frozenset({"index", "row", "x", "unnamed"})
 _CALENDAR = vocabulary.DAY | vocabulary.WEEK | vocabulary.MONTH | vocabulary.YEAR | {"weekday"}
 
@@ -77,11 +78,17 @@ def _may_describe_cases(table: Table, name: str, free: list[str], dates: pd.Seri
     )
     if is_flag and has_case_numbers and (not is_named or dates.max() > 1):
         return True
-    if is_flag + has_case_numbers < 1 + is_named:
+    # With one row a date, a series has no use for a name or a sex that changes from row to row.
+    if is_flag and not is_named and dates.max() == 1:
+        texts = [n for n in table.of_kind(free, "text") if not mentions(n, _CALENDAR)]
+        if any("" not in table.sample(n) and len(set(table.sample(n))) > 1 for n in texts):
+            return True
+    is_personal = has_case_numbers or (not is_named and any(mentions(n, _PERSONAL) for n in free))
+    if is_flag + is_personal < 1 + is_named:
         return False
     # Counts come at even steps, with as many rows on each date; cases do not.
     gaps = np.diff(np.sort(dates.index[np.isfinite(dates.index)]))
-    is_even = not len(gaps) or np.mean(gaps == gaps.min()) >= 0.6
+    is_even = not len(gaps) or np.mean(gaps == gaps.min()) >= 0.75
     return not (
         is_even
         and (dates.max() == 1 or _is_panel(dates.to_numpy()) or _is_long(table, free, dates))
@@ -90,8 +97,10 @@ def _may_describe_cases(table: Table, name: str, free: list[str], dates: pd.Seri
 
 def _is_long(table: Table, free: list[str], dates: pd.Series) -> bool:
     """Tell whether a column of places has as many labels as the fullest date has rows."""
-    places = (name for name in free if mentions(name, vocabulary.PLACE))
-    return any(len(table.labels(name).distinct) == dates.max() for name in places)
+    sizes = (
+        np.bincount(table.labels(name).codes) for name in free if mentions(name, vocabulary.PLACE)
+    )
+    return any(len(rows) == dates.max() and rows.max() <= len(dates) for rows in sizes)
 
 
 def region_columns(table: Table, taken: Collection[str]) -> list[str]:

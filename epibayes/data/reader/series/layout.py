@@ -25,8 +25,10 @@ from epibayes.data.reader.table.cells import SUPPRESSED_TEXT, kind_of
 from epibayes.data.reader.table.numbers import read_numbers
 from epibayes.data.reader.table.selection import matching_rows, note_spellings
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import COUNT, MISSING, is_total, mentions
+from epibayes.data.vocabulary import COUNT, DATE, MISSING, is_total, mentions, words
 from epibayes.errors import DataError, OptionError
+
+_UNDATED = DATE | {"unknown", "undated", "missing", "pending"}
 
 
 def find_shapes(
@@ -103,6 +105,8 @@ def _unit_beside_years(
     if not time.across or time.form != "numbers":
         return None
     unit = options.unit or time.unit or next(iter(units_written(time.names)), None)
+    if unit is None and time.names[0] == "1":
+        unit = {"12": "month", "52": "week", "53": "week"}.get(time.names[-1])
     free = _but(table, [*time.names, *taken])
     has_years = len(year_columns(table, free)) == 1 or season_column(table) in free
     is_new = {unit, "counts"}.isdisjoint(table.columns)
@@ -139,6 +143,11 @@ def _wide(timeline: Timeline, guard: Guard, options: Options, notes: Notes) -> W
             f"{table.source}: {quoted(headers[nameless.argmax()])} stands among the dates but "
             "has none in its header."
         )
+    unknown = [name for name in guard.others if name.lower() in MISSING]
+    after = list(table.columns)[list(table.columns).index(headers[-1]) + 1 :]
+    undated = list(dict.fromkeys(unknown + [name for name in after if mentions(name, _UNDATED)]))
+    if undated := table.of_kind(undated, "number"):
+        notes.doubt("undated", f"Left out the counts in {listed(undated)}, which have no date.")
     inside = ~timeline.outside(options) & ~is_sum
     if not inside.any():
         raise timeline.nothing_in_window(table.source, slice(None))
@@ -185,6 +194,13 @@ def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes)
             len(filled) > 2 or timeline.days[rows] == UNREADABLE
         )
     is_remark[rows] = is_sum | (is_words & is_empty)
+    is_header = _marks(timeline.cells.texts, lambda text: text in timeline.names)[codes]
+    for row in rows[is_header][:10]:
+        if others := [n for n in columns if words(table.text_at(n, row)) not in ([], words(n))]:
+            raise DataError(
+                f"{table.source}, row {table.number_of(row)}: a second table begins, of "
+                f"{quoted(table.text_at(others[0], row))}. Save each in a file of its own."
+            )
     if is_remark.any():
         skipped = np.flatnonzero(is_remark)
         notes.say(

@@ -22,7 +22,9 @@ def by_release(
 ) -> dict[pd.Timestamp, Regions]:
     """Sort series whose first label, from `column`, is the date of their release."""
     texts = list(dict.fromkeys(outcome.labels[0] for outcome in outcomes))
-    dates = parse_dates(pd.Series(texts, index=texts), dayfirst=options.dayfirst).to_dict()
+    dates = parse_dates(
+        pd.Series(texts, texts, name=column), dayfirst=options.dayfirst, weeks=options.weeks
+    ).to_dict()
     if "" in dates or len(set(dates.values())) < len(dates) or pd.isna(list(dates.values())).any():
         raise DataError(
             f"In the column {quoted(column)} every row needs a date, and every release a day of "
@@ -45,20 +47,26 @@ def _check_whole(histories: list[list[Packed]], column: str, notes: Notes) -> No
     """Refuse releases that hold only what is new, in which the count of a date dies away."""
     slots, orders, values, lengths = [], [], [], np.zeros(2)
     for region, history in enumerate(histories):
-        for order, packed in enumerate(history):
+        for at, packed in enumerate(history):
             slots.append(np.array(packed.times) * len(histories) + region)
-            orders.append(np.full(len(packed.times), order))
+            orders.append(np.full(len(packed.times), at))
             values.append(np.nan_to_num(packed.unpack(np.empty(len(packed.times)))))
         lengths += len(history[-1].times), len(np.unique(np.concatenate(slots[-len(history) :])))
-    found = changes(*map(np.concatenate, (slots, orders, values)))
+    slot, order, value = map(np.concatenate, (slots, orders, values))
+    found = changes(slot, order, value)
     advice = (
         "Each release must hold the whole series. To add up late reports, use read_counts with "
         "line_list=True (--line-list) and, if there is a column of counts, column= (--column)."
     )
     said = f"The count of a date falls from one {quoted(column)} to the next, as if each held"
     if found and found.kept < 0.6:
-        raise DataError(f"{said} only the cases that were new. {advice}")
-    if found and found.kept < 0.8:
+        # One release may well correct all counts downwards. Late reports fall every time.
+        pairs = (np.isin(order, (at, at + 1)) for at in range(min(order.max(), 30)))
+        steps = [changes(slot[pair], order[pair], value[pair]) for pair in pairs]
+        falling = [step.falls > 0.1 for step in steps if step]
+        if np.mean(falling) > 0.5 and (len(falling) > 1 or found.pairs < 3):
+            raise DataError(f"{said} only the cases that were new. {advice}")
+    if found and (found.kept < 0.8 or found.falls > 0.1):
         notes.doubt("increments", f"{said} only the cases that were new. {advice}")
     elif lengths[0] < lengths[1] / 2:
         notes.doubt(

@@ -21,10 +21,8 @@ REMARKS = word_set(
     "note notes comment comments remark remarks description details source sources url link "
     "reference type category kind"
 )
-_CODED_PLACES = word_set(
-    "region state location country county province area city district municipality fips geoid zip "
-    "postcode ags ibge nuts"
-)
+# Under these headers, numbers or words may as well say how a place is as which it is.
+_AMBIGUOUS = word_set("school hospital facility clinic lab laboratory site zone ward trust board")
 # The reading options belong to the counts, so for these tables the cure lies in the file.
 _IN_PLACE_OF = {
     "--dayfirst": "Write the dates year first, as 2020-04-03.",
@@ -67,7 +65,11 @@ def _without_options(message: str) -> str:
 def region_column(table: Table, names: Sequence[str], regions: Collection[str]) -> str | None:
     """Find the column of regions: by the names of the counts' regions, or else by its header."""
     wanted = set(map(folded, regions))
-    names = [name for name in names if table.kind(name) == "text" or holds_codes(name)]
+    names = [
+        name
+        for name in names
+        if table.kind(name) == "text" or holds_codes(name) or words(name) == ["code"]
+    ]
     found = [name for name in names if not wanted.isdisjoint(map(folded, table.cells(name).texts))]
     found = found or [name for name in names if _is_place(table, name)]
     counts = {name: len(table.labels(name).distinct) for name in found}
@@ -84,7 +86,7 @@ def region_column(table: Table, names: Sequence[str], regions: Collection[str]) 
 def holds_codes(name: str) -> bool:
     """Tell the header of numbers that name regions from "hospital_beds" or "school"."""
     rest = set(words(name)) - {"code", "id"}
-    return bool(rest) and rest <= _CODED_PLACES
+    return bool(rest) and rest <= vocabulary.PLACE - _AMBIGUOUS
 
 
 def _is_place(table: Table, name: str) -> bool:

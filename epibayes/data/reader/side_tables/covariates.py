@@ -15,10 +15,12 @@ from epibayes.data.reader.dates.written import place_in, read_written
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.side_tables import common
 from epibayes.data.reader.table.numbers import (
+    EITHER,
     NOT_A_NUMBER,
     SUPPRESSED,
     mark_shown,
     read_numbers,
+    to_number,
     usual_mark,
 )
 from epibayes.data.reader.table.selection import combine
@@ -39,6 +41,8 @@ def read_columns(
         raise DataError(f"{table.source}, row {row}: there is no date.")
     rest = [name for name in table.columns if name not in time_columns]
     labels = [name for name in rest if not pa.types.is_floating(table.columns[name].type)]
+    if len(set(times)) == len(table):  # so a "school" that is open and closed names no region
+        labels = [n for n in labels if common.holds_codes(n) or len(table.labels(n).distinct) == 1]
     region = common.region_column(table, labels, regions) or _parting(table, rest, times)
     numeric = [name for name in rest if name != region and _holds_numbers(table, name)]
     used = [name for name in numeric if not _describes_rows(table, name, len(numeric), notes)]
@@ -49,8 +53,7 @@ def read_columns(
         )
     common.note_unused(table, unused, "A covariate must hold numbers, such as 0 and 1.", notes)
     texts = [name for name in used if not _is_typed(table, name)]
-    marked = (text for name in texts for text in table.cells(name).texts if not text.isdecimal())
-    mark = mark_shown(marked) or usual_mark(table.delimiter)
+    mark = mark_shown(t for name in texts for t in table.cells(name).texts if not t.isdecimal())
     index = pd.Index(common.plain_times(times, dated), name="date")
     frame = pd.DataFrame({name: _values(table, name, mark, notes) for name in used}, index=index)
     frame.attrs = {"unit": unit} if unit else {}
@@ -108,17 +111,19 @@ def _describes_rows(table: Table, name: str, numeric: int, notes: Notes) -> bool
     if pa.types.is_floating(table.columns[name].type):
         return False
     header = set(words(table.headers[name]))
-    if is_unit(name) or (header & vocabulary.CODE and header <= vocabulary.CODE | vocabulary.PLACE):
-        return True
     cells = table.cells(name)
+    is_calendar = is_unit(name) and not name.lower().endswith("s") and len(cells.distinct) > 2
+    if is_calendar or (header & vocabulary.CODE and header <= vocabulary.CODE | vocabulary.PLACE):
+        return True
     if len(cells.distinct) < len(table) or not all(map(str.isdecimal, cells.texts)):
         return False
-    numbers = np.array(cells.texts, dtype=float)[cells.codes]
-    is_count = len(table) > 1 and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
-    is_first = name == next(iter(table.columns))
-    if header <= _ROW_NUMBERS and (is_first or (is_count and numeric > 1)):
+    steps = np.diff(np.array(cells.texts, dtype=float)[cells.codes])
+    counts_up, is_first = len(steps) > 0 and (steps == 1).all(), name == next(iter(table.columns))
+    # R and pandas keep the row numbers of the table from which some rows were taken.
+    is_exported = is_first and (name == "X" or header <= {"unnamed", "0", "id", "row"})
+    if numeric > 1 and (is_exported or (counts_up and header <= _ROW_NUMBERS)):
         return True
-    if is_count and len(table) > 2:
+    if counts_up and len(table) > 2:
         is_dropped = is_first and numeric > 1
         advice = (
             "is not used. If it is a covariate, put it after the dates"
@@ -130,14 +135,35 @@ def _describes_rows(table: Table, name: str, numeric: int, notes: Notes) -> bool
     return False
 
 
-def _values(table: Table, name: str, mark: str, notes: Notes) -> np.ndarray:
+def _mark(table: Table, name: str, in_file: str | None, notes: Notes) -> str | None:
+    """Choose a column's decimal mark; None leaves it to the rules for counts.
+
+    Unlike counts, covariates may have three decimals: 1.250 is thousands beside 980, not beside 1.
+    """
+    texts = table.cells(name).texts
+    either = [text for text in texts if EITHER.fullmatch(text)]
+    if not either or (shown := mark_shown(texts)):
+        return shown if either else None
+    written = either[0][-4]
+    if whole := [int(text) for text in texts if text.isdecimal() and len(text) < 4 and int(text)]:
+        small = np.median([abs(to_number(text, written)) for text in either])
+        return written if np.median(whole) < small * 1000**0.5 else None
+    mark = in_file or usual_mark(table.delimiter)
+    if mark != written and not in_file:
+        notes.doubt(
+            f"mark {name}",
+            f"In {quoted(name)}, {either[0]} is read as {to_number(either[0], mark):.0f}. If it "
+            f"has decimals, write it as {either[0]}0.",
+        )
+    return mark
+
+
+def _values(table: Table, name: str, mark: str | None, notes: Notes) -> np.ndarray:
     if _is_typed(table, name):
         values = table.column(name).cast(pa.float64(), safe=False).to_numpy()
         is_wrong = np.isinf(values)
     else:
-        # Unlike counts, these may have three decimals. Only beside a 980 can 1.250 be thousands.
-        has_hundreds = any(len(text) == 3 and text.isdecimal() for text in table.cells(name).texts)
-        values = read_numbers(table, [name], None if has_hundreds else mark, notes)[0]
+        values = read_numbers(table, [name], _mark(table, name, mark, notes), notes)[0]
         is_wrong = values == NOT_A_NUMBER
     if is_wrong.any():
         row = int(is_wrong.argmax())

@@ -13,8 +13,18 @@ from epibayes.data.reader.dates.forms import recognise_number, units_written, wh
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.side_tables import common
 from epibayes.data.reader.table.cells import kind_of
+from epibayes.data.reader.table.selection import codes_of
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import END, START, is_unit, mentions, word_set, words
+from epibayes.data.vocabulary import (
+    END,
+    START,
+    end_named,
+    is_unit,
+    mentions,
+    time_words,
+    word_set,
+    words,
+)
 from epibayes.errors import DataError
 
 _POLICY = word_set(
@@ -23,6 +33,10 @@ _POLICY = word_set(
 _TIME = vocabulary.DATE.union(
     START, END, {"enacted", "in", "into", "of", "on"}
 ) | frozenset().union(*(names - {"d", "w"} for names in vocabulary.UNITS.values()))
+
+_CORE = vocabulary.DATE | {"start", "end", "stop", "from", "to", "until"}
+_CLERICAL = vocabulary.RELEASE | word_set("review reviewed entry entered added checked announced")
+_LENGTH = word_set("duration length")
 
 
 class Spell(NamedTuple):
@@ -39,9 +53,12 @@ def read_spells(
 ) -> tuple[list[Spell], str | None]:
     """Return the stretches of a table's policies, and the unit that their numbers name."""
     timed = [name for name in table.columns if _holds_times(table, name, dated)]
+    # A column that is headed as times but has none that can be read is named in an error.
+    headed = [name for name in table.columns if set(time_words(name)) <= _CORE and words(name)]
+    timed += table.of_kind([name for name in headed if name not in timed], "text")
     labels = [name for name in table.columns if name not in timed]
     labels = [name for name in labels if table.kind(name) != "number" or _may_label(name)]
-    if not timed or not labels:
+    if not timed or all(table.kind(name) == "blank" for name in labels):
         raise DataError(
             f"{table.source}: policies need a column of names and at least one of "
             f"{'dates' if dated else 'numbers, since the counts have no dates'}. It has "
@@ -51,13 +68,15 @@ def read_spells(
     region = common.region_column(table, [name for name in labels if name not in named], regions)
     policy = _policy_column(table, [name for name in labels if name != region], named)
     # A wide table's headers are users' words, such as "Stay-at-home day" or "Washington state".
+    is_alias = policy and region and len(table) > 1 and _says_the_same(table, policy, region)
     is_long = (
-        any((words(name) and set(words(name)) <= _TIME) or is_unit(name) for name in timed)
-        or (policy is not None and any(mentions(name, vocabulary.DATE | START) for name in timed))
-        or bool(named and region)
+        any(_is_only_time(name) for name in timed)
+        or (policy and not is_alias and any(map(_mentions_time, timed)))
+        or (named and region)
     )
     if not is_long:
-        return _wide(table, region or policy or "", bool(region), timed, dated, notes), None
+        label = region or policy or labels[0]
+        return _wide(table, label, bool(region), timed, dated, notes), None
     start, end = _start_and_end(table, timed, dated, notes)
     times = _times(table, [start, end] if end else [start], dated, notes)
     rows = np.flatnonzero(~np.isnan(times).all(axis=0))
@@ -66,10 +85,40 @@ def read_spells(
     unused = [name for name in table.columns if name not in (region, policy, start, end)]
     advice = "" if region else "If they are places, call their column 'region'."
     common.note_unused(table, unused, advice, notes)
+    _doubt_unused_ends(table, unused, notes)
     starts = common.plain_times(times[0], dated)
     ends = common.plain_times(times[1], dated) if end else [""] * len(table)
     unit = next(iter(units_written(table.cells(start).texts)), vocabulary.unit_named(start))
     return list(map(Spell, places, names, starts, ends)), None if dated else unit
+
+
+def _is_only_time(name: str) -> bool:
+    return is_unit(name) or (bool(words(name)) and set(time_words(name)) <= _TIME)
+
+
+def _mentions_time(name: str) -> bool:
+    return mentions(name, vocabulary.DATE) or end_named(name) == "start"
+
+
+def _says_the_same(table: Table, one: str, other: str) -> bool:
+    sizes = {len(table.labels(name).distinct) for name in (one, other)}
+    return sizes == {codes_of(table, [one, other])[1]}
+
+
+def _doubt_unused_ends(table: Table, unused: list[str], notes: Notes) -> None:
+    """Warn of a column that seems to say when or whether a policy is over."""
+    for name in unused:
+        cells = table.cells(name).texts
+        is_state = len(cells) <= 5 and table.headers[name]
+        says_over = any(len(words(t)) < 3 and mentions(t, END | {"out", "off"}) for t in cells)
+        if mentions(name, _LENGTH) or (
+            is_state and (says_over or ("0" in cells and len(cells) > 1))
+        ):
+            notes.doubt(
+                f"unused {name}",
+                f"{quoted(name)} is not used, so every row is read as a start. To end a policy, "
+                "give the date in a column 'end'.",
+            )
 
 
 def _may_label(name: str) -> bool:
@@ -84,7 +133,7 @@ def _holds_times(table: Table, name: str, dated: bool) -> bool:
     is_first = name == next(iter(table.columns))
     if mentions(name, common.REMARKS) or (not table.headers[name] and is_first and not dated):
         return False
-    if not texts or (words(name) and set(words(name)) <= _TIME):
+    if not texts:
         return bool(table.headers[name])
     if any(kind_of(text) == "date" for text in texts):
         return True
@@ -92,8 +141,10 @@ def _holds_times(table: Table, name: str, dated: bool) -> bool:
         is_week = mentions(name, vocabulary.WEEK)
         return not _may_label(name) and all(recognise_number(text, is_week) for text in texts)
     is_number = table.kind(name) == "number" or all(whole_number(t) is not None for t in texts)
-    return is_number and not (
-        _may_label(name) or (is_first and mentions(name, vocabulary.IDENTIFIER))
+    return (
+        is_number
+        and not mentions(name, _LENGTH)
+        and not (_may_label(name) or (is_first and mentions(name, vocabulary.IDENTIFIER)))
     )
 
 
@@ -120,9 +171,10 @@ def _policy_column(table: Table, labels: list[str], named: list[str]) -> str | N
 def _start_and_end(table: Table, timed: list[str], dated: bool, notes: Notes) -> tuple[str, str]:
     """Choose the columns of starts and of ends; the second is "" if there is none."""
     timed = [name for name in timed if table.kind(name) != "blank"] or timed[:1]
-    ends = [name for name in timed if mentions(name, END)]
+    timed = [name for name in timed if not mentions(name, _CLERICAL)] or timed
+    ends = [name for name in timed if end_named(name) == "end"]
     rest = [name for name in timed if name not in ends]
-    said = [name for name in rest if mentions(name, START)]
+    said = [name for name in rest if end_named(name) == "start"]
     plain = [name for name in rest if is_unit(name) or set(words(name)) <= vocabulary.DATE]
     starts = list(dict.fromkeys(said + plain)) or rest
     for role, found in (("start", starts), ("end", ends)):
@@ -187,10 +239,10 @@ def _wide(
     labels = common.labels_of(table, label, np.flatnonzero(~np.isnan(read).all(axis=0)), notes)
     common.note_unused(table, [n for n in table.columns if n not in (label, *timed)], "", notes)
     # "Lockdown end" belongs to "Lockdown" or to "Lockdown start".
-    stems = {name: [word for word in words(name) if word not in _TIME] for name in timed}
+    stems = {name: [word for word in time_words(name) if word not in _TIME] for name in timed}
     ends: dict[str, str] = {}
-    for name in filter(lambda name: mentions(name, END), timed):
-        starts = [n for n in timed if stems[n] == stems[name] and not mentions(n, END)]
+    for name in filter(lambda name: end_named(name) == "end", timed):
+        starts = [n for n in timed if stems[n] == stems[name] and end_named(n) != "end"]
         ends |= dict.fromkeys(starts[:1], name)
     spells = []
     for row, own in enumerate(labels):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Literal
@@ -95,9 +95,25 @@ def as_text(values: pa.Array) -> pa.Array:
 def equals_text(column: pa.ChunkedArray, text: str) -> np.ndarray:
     """Tell for each row whether it holds this text, spaces apart."""
     if pa.types.is_string(column.type):
-        return pc.equal(pc.utf8_trim(column, _SPACES).fill_null(""), text).to_numpy()
+        return np.concatenate([_equal_chunk(chunk, text) for chunk in column.chunks if len(chunk)])
     cells = Cells.of(column)
     return pc.equal(cells.distinct, text).to_numpy(zero_copy_only=False)[cells.codes]
+
+
+def _equal_chunk(chunk: pa.Array, text: str) -> np.ndarray:
+    """Trim only the cells whose first byte leaves it open, since trimming copies them."""
+    _, offsets, content = chunk.buffers()
+    starts = np.frombuffer(offsets, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]
+    is_open = starts[1:] == starts[:-1]
+    if content and content.size and not chunk.null_count:
+        first = np.frombuffer(content, np.uint8).take(starts[:-1], mode="clip")
+        is_open |= (first <= 32) | (first >= 128) | (first == text.encode()[0] if text else False)
+    else:
+        is_open[:] = True
+    if is_open.any():
+        cells = pc.utf8_trim(chunk.filter(is_open), _SPACES).fill_null("")
+        is_open[is_open.copy()] = pc.equal(cells, text).to_numpy(zero_copy_only=False)
+    return is_open
 
 
 def comparable(text: str) -> str:
@@ -123,7 +139,7 @@ def kind_of(text: str) -> Kind:
     return "number" if _NUMBER_TEXT.fullmatch(text) else "text"
 
 
-def main_kind(texts: Iterable[str]) -> Kind:
+def main_kind(texts: Iterable[str], test: Callable[[str], Kind] = kind_of) -> Kind:
     """Tell what most of the filled cells of a column look like."""
-    kinds = Counter(kind for text in texts if (kind := kind_of(text)) != "blank")
+    kinds = Counter(kind for text in texts if (kind := test(text)) != "blank")
     return kinds.most_common(1)[0][0] if kinds else "blank"

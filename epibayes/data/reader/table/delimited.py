@@ -80,7 +80,7 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     if declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', lines[0], re.IGNORECASE):
         candidates = declared[1]
     else:
-        candidates = _DELIMITERS
+        candidates = "".join(mark for mark in _DELIMITERS if any(mark in line for line in lines))
     best, best_share = (",", 1), 0.0
     for delimiter in candidates:
         rows, _ = _split(lines, delimiter)

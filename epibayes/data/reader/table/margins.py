@@ -2,13 +2,19 @@
 
 import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from epibayes.data import vocabulary
-from epibayes.data.reader.dates.forms import YEAR, recognise_period, resembles_date, whole_number
-from epibayes.data.reader.table.cells import SUPPRESSED_TEXT, Kind, kind_of, trim
+from epibayes.data.reader.dates.forms import (
+    YEAR,
+    recognise_period,
+    resembles_date,
+    season_year,
+    whole_number,
+)
+from epibayes.data.reader.table.cells import SUPPRESSED_TEXT, Kind, kind_of, main_kind, trim
 
 Row = Sequence[str]
 
@@ -40,7 +46,7 @@ def find_top(rows: Sequence[Row], width: int) -> Top:
     }
     # The first row is left out of the vote, since in a short table it could win it.
     voters = [row for row in list(filled.values())[1:] if sum(map(bool, row)) > (shown > 1)]
-    kinds = [_column_kind([row[column] for row in reversed(voters)]) for column in range(shown)]
+    kinds = [main_kind((row[column] for row in reversed(voters)), _kind) for column in range(shown)]
     header, body = _header_and_body(rows, filled, kinds, width)
     above = (row for at, row in filled.items() if at < (body if header is None else header))
     return Top(header, body, kinds, next((row for row in above if _is_full(row, kinds)), ()))
@@ -75,7 +81,8 @@ def _header_and_body(
         header = next(at for at in positions if filled[at] == filled[header])
         return header, header + 1
     body = positions[first]
-    if "date" not in kinds and kinds[0] != "number" and _counts_on(filled[body]):
+    is_labelled = kinds[0] != "number" or kind_of(filled[body][0]) == "text"
+    if "date" not in kinds and is_labelled and _counts_on(filled[body]):
         return body, body + 1  # a column for each numbered day
     if header is not None and not filled[header][0]:  # only the first column lacks a name
         return header, header + 1
@@ -86,16 +93,12 @@ def _header_and_body(
     return None, body
 
 
+@lru_cache(maxsize=4096)
 def _kind(cell: str) -> Kind:
     """Do as `kind_of` does, but count "Week 3" and "Jan 2023" as dates."""
     kind = kind_of(cell)
-    is_time = kind == "text" and (whole_number(cell) is not None or recognise_period(cell))
-    return "date" if is_time else kind
-
-
-def _column_kind(cells: Row) -> Kind:
-    kinds = Counter(kind for cell in cells if (kind := _kind(cell)) != "blank")
-    return kinds.most_common(1)[0][0] if kinds else "blank"
+    is_period = kind == "text" and recognise_period(cell) and not season_year(cell)
+    return "date" if is_period or (kind == "text" and whole_number(cell) is not None) else kind
 
 
 def _values(row: Row, kinds: Sequence[Kind]) -> list[tuple[str, Kind]]:

@@ -19,7 +19,7 @@ NOT_A_NUMBER = np.inf
 
 _LARGEST_COUNT = 1e15  # floats hold every whole number up to here
 _PLAIN = r"^-?[0-9]+(\.0|\.00)?$"
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
     decimal: re.compile(
         rf"([-+]?(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}\s'’]\d{{2,3}})*[{thousands}\s'’]\d{{3}}|))"
@@ -112,7 +112,7 @@ def _decimal_mark(
 ) -> str:
     """Settle the decimal mark from the cells that allow only one, or else from the delimiter."""
     marked = [text for text in texts if "." in text or "," in text]
-    either = [text for text in marked if _EITHER.fullmatch(text)]
+    either = [text for text in marked if EITHER.fullmatch(text)]
     shown = mark_shown(marked) if len(either) < len(marked) else None
     mark = shown or usual_mark(delimiter)
     doubtful = [text for text in either if mark in text]

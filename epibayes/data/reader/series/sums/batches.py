@@ -55,12 +55,12 @@ def check_batches(
             found.are_releases if is_time else found.only_grow and name not in guard.chosen
         ):
             raise guard.kinds_error(name, labels, "times")
-        if found and is_time and found.never_fall:
+        if found and is_time and found.may_be_releases:
             notes.doubt(
                 "releases",
-                f"The count of a date hardly ever falls from one {quoted(name)} to the next. If "
-                "each is a release of all counts so far, their sum is wrong: choose one with "
-                "where= (--where).",
+                f"The count of a date comes back from one {quoted(name)} to the next, and does not "
+                "die away. If each is a release of all counts so far, their sum is wrong: choose "
+                "one with where= (--where).",
             )
 
 

@@ -1,7 +1,7 @@
 """Refuse sums that must not be made: a total with its parts, or several releases or diseases."""
 
 import shlex
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +9,13 @@ import numpy as np
 
 from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.series.sums import totals
-from epibayes.data.reader.series.sums.meaning import Meaning, meaning, meaning_beside_others
+from epibayes.data.reader.series.sums.meaning import (
+    Meaning,
+    are_levels,
+    meaning,
+    meaning_beside_others,
+    overlapping_ages,
+)
 from epibayes.data.reader.series.sums.parts import Parts
 from epibayes.data.reader.series.sums.releases import changes
 from epibayes.data.reader.series.sums.totals import FileVerdict, Survey
@@ -66,11 +72,12 @@ class Guard:
             self._refuse_rates(name, codes, labels, parts.values)
             self.refuse_kinds(name, labels, meanings[name])
         self.refuse_diseases(parts.rows)
-        values = np.where(np.isfinite(parts.values), parts.values, np.nan)
+        is_known = np.isfinite(parts.values)
+        values = parts.values if is_known.all() else np.where(is_known, parts.values, np.nan)
         for name, (codes, labels) in keys.items():
             context = [other for other in keys if other != name]
             self.check_total(name, _by_label(values, codes), labels, context, notes)
-        self._refuse_twins(parts.rows, values)
+        self._check_coarser(parts.rows, values, notes)
         unknown = [
             name for name in keys if meanings[name] == "unknown" and not self._is_meant(name)
         ]
@@ -82,9 +89,11 @@ class Guard:
         return name in self.chosen or name in self.summed
 
     def refuse_named_total(self, name: str, labels: list[str]) -> None:
-        """Refuse a label such as "All ages" beside others."""
+        """Refuse a label such as "All ages" beside others, or 0-17 beside 0-4."""
         if len(labels) > 1 and (total := next(filter(is_total, labels), None)) is not None:
             raise self._total_error(name, total)
+        if name not in self.chosen and (ages := overlapping_ages(labels)):
+            raise self._subtotal_error(name, ages[0], ages[1:])
 
     def refuse_kinds(self, name: str, labels: list[str], found: Meaning) -> None:
         """Refuse labels that stand for times, diseases or measures."""
@@ -93,13 +102,20 @@ class Guard:
         ):
             raise self.kinds_error(name, labels, found)
 
-    def kinds_error(self, name: str, labels: list[str], found: Meaning) -> DataError:
+    def kinds_error(
+        self, name: str, labels: list[str], found: Meaning, is_sure: bool = False
+    ) -> DataError:
         """Build the error for labels that are not parts."""
+        other = (
+            ""
+            if is_sure
+            else " Only if no case is in two of them, sum_over= (--sum-over) adds them."
+        )
         example = max(labels) if found == "times" else labels[0]
         return DataError(
             f"{self.table.source}: the rows of one date differ in {quoted(name)} "
             f"({listed(labels)}), and these {_FAULTS[found]}. Choose one, as with "
-            f"{_where(name, example)}, or read each on its own with by= (--by)."
+            f"{_where(name, example)}, or read each on its own with by= (--by).{other}"
         )
 
     def refuse_diseases(self, rows: np.ndarray) -> None:
@@ -136,7 +152,7 @@ class Guard:
             )
             if share.max() >= 0.5 and share.min() == 0 and faults.sum() > 1:
                 in_order = [labels[at] for at in np.argsort(share, kind="stable")]
-                raise self.kinds_error(name, in_order, "measures")
+                raise self.kinds_error(name, in_order, "measures", is_sure=True)
 
     def check_total(
         self, name: str, values: np.ndarray, labels: list[str], context: list[str], notes: Notes
@@ -149,6 +165,10 @@ class Guard:
         if found := [label for label in labels if label in verdict.totals]:
             raise self._total_error(name, suspect.label if suspect else found[0])
         if suspect is None:
+            if subtotal := totals.subtotal(values):
+                raise self._subtotal_error(
+                    name, labels[subtotal[0]], [labels[at] for at in subtotal[1:]]
+                )
             return
         is_part = suspect.label in verdict.parts
         if suspect.grade == "exact" or (suspect.grade != "possible" and not is_part):
@@ -179,7 +199,15 @@ class Guard:
             "list every label to add up in where."
         )
 
-    def _refuse_twins(self, rows: np.ndarray, values: np.ndarray) -> None:
+    def _subtotal_error(self, name: str, total: str, within: Sequence[str]) -> DataError:
+        return DataError(
+            f"{self.table.source}: in the column {quoted(name)}, {quoted(total)} looks like a "
+            f"total that includes {listed(within)}, which a sum would count twice. List the labels "
+            "to add up in where= (--where), or read each on its own with by= (--by)."
+        )
+
+    def _check_coarser(self, rows: np.ndarray, values: np.ndarray, notes: Notes) -> None:
+        """Look at columns that group the parts: into breakdowns of one count, or into levels."""
         for name, few in self.sampled_labels.items():
             if len(few) > _FEW_LABELS or name in self.chosen or self.table.kind(name) != "text":
                 continue
@@ -191,6 +219,12 @@ class Guard:
                     f"{quoted(first)} add up to the same counts as those of {quoted(second)}, so "
                     f"their sum would count everything twice. Choose one, as with "
                     f"{_where(name, first)}."
+                )
+            if are_levels(labels) and name not in self.summed:
+                notes.doubt(
+                    "levels",
+                    f"The sum holds places of the levels {listed(labels)}. If some lie within "
+                    f"others, choose one level, as with {_where(name, labels[0])}.",
                 )
 
     def _are_places(self, rows: np.ndarray) -> bool:

@@ -4,6 +4,7 @@ Places and groups of people may be. Shape cannot tell three towns from three dis
 that are not seen to be either are never summed without a warning.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -33,7 +34,7 @@ Meaning = Literal["parts", "times", "diseases", "measures", "unknown"]
 
 _LOOKED_AT = 40
 _PEOPLE = vocabulary.ATTRIBUTE | word_set(
-    "ages agegroup ageband altersgruppe etaria race ethnicity nationality occupation"
+    "ages agegroup agegrp ageband altersgruppe etaria race ethnicity nationality occupation"
 )
 _AGE_OR_SEX = re.compile(
     r"\D{0,6}\d{1,3} ?(?:-|–|_|to|a|bis) ?\D?\d{1,3}\D{0,8}"
@@ -42,7 +43,7 @@ _AGE_OR_SEX = re.compile(
 )
 _MEASURE_HEADER = word_set(
     "variable metric indicator measure statistic target quantile output scenario model horizon "
-    "vintage version unit series"
+    "vintage version series"
 )
 _DISEASE_HEADER = word_set(
     "disease diseases pathogen pathogens organism virus krankheit erkrankung erreger maladie "
@@ -50,7 +51,14 @@ _DISEASE_HEADER = word_set(
 )
 # These name diseases where they tell the rows of a date apart, but mean other things in a list.
 _VAGUE_HEADER = word_set("condition diagnosis illness infection syndrome cause agent icd")
-_NAMES = word_set("name code id type group label")
+_NAMES = word_set("name code id group label")
+_QUALIFIERS = _NAMES | word_set(
+    "names groups grp band bands range class category cat years of residence no nr num number key "
+    "abbr abbreviation uid alpha"
+)
+_AGES = re.compile(
+    r"(?:age[sd]? ?|[ay])?(\d{1,3}) ?(?:(?:-|–|_|to) ?[ay]?(\d{1,3})|\+)(?: ?(?:years?|yrs?))?"
+)
 _ANSWERS = word_set("yes no y n true false 0 1")
 _DISEASE = re.compile(
     r"measles|mumps|rubella|dengue|malaria|cholera|influenza|flu|covid|sars|mers|rsv|ebola|zika"
@@ -67,20 +75,40 @@ def meaning(header: str, labels: Sequence[str]) -> Meaning:
     def most(test: Callable[[str], object]) -> bool:
         return sum(bool(test(label)) for label in filled) > len(filled) / 2
 
-    is_named = mentions(header, vocabulary.PLACE | _PEOPLE)
+    # The last word that says anything is the subject: "hospital metric" is no place.
+    said = [word for word in words(re.sub(r"\d", "", header)) if word not in _QUALIFIERS]
+    is_named = not (vocabulary.PLACE | _PEOPLE).isdisjoint(said[-1:])
     if most(recognise) or is_unit(header):
         return "times"
-    if _diseases_named(filled) or (mentions(header, _DISEASE_HEADER | _VAGUE_HEADER) > is_named):
+    is_vague = bool(said) and set(said) <= _VAGUE_HEADER
+    if _diseases_named(filled) or mentions(header, _DISEASE_HEADER) or is_vague:
         return "diseases"
     measures = sum(mentions(label, vocabulary.MEASURE) for label in filled)
-    if (_is_measure_header(header) and not is_named) or measures >= max(2, len(filled) / 2):
+    if _is_measure_header(header) or measures >= max(2, len(filled) / 2):
         return "measures"
     if is_named:
         return "parts"
     if most(_is_time) or mentions(header, vocabulary.RELEASE):
         return "times"
-    is_code = mentions(header, vocabulary.CODE) and most(str.isdecimal)
+    is_code = not said and mentions(header, vocabulary.CODE) and most(str.isdecimal)
     return "parts" if is_code or most(lambda t: _AGE_OR_SEX.fullmatch(folded(t))) else "unknown"
+
+
+def are_levels(labels: Sequence[str]) -> bool:
+    """Tell labels such as "state" and "county", which name levels of places and not places."""
+    return len(labels) > 1 and all(words(t) and set(words(t)) <= vocabulary.PLACE for t in labels)
+
+
+def overlapping_ages(labels: Sequence[str]) -> tuple[str, str] | None:
+    """Find an age group that lies within another, as 5-17 does within 0-17."""
+    found = {label: _AGES.fullmatch(folded(label)) for label in labels[:_LOOKED_AT]}
+    ages = {t: (int(m[1]), int(m[2] or 200)) for t, m in found.items() if m}
+    if len(ages) <= len(found) / 2:
+        return None
+    for (outer, (low, high)), (inner, (first, last)) in itertools.permutations(ages.items(), 2):
+        if low <= first < last <= high:
+            return outer, inner
+    return None
 
 
 def meaning_beside_others(header: str, labels: Sequence[str]) -> Meaning:
@@ -88,7 +116,8 @@ def meaning_beside_others(header: str, labels: Sequence[str]) -> Meaning:
     filled = [label for label in labels[:_LOOKED_AT] if label.lower() not in MISSING]
     is_named = bool(words(header)) and set(words(header)) - _NAMES <= _DISEASE_HEADER
     is_named &= mentions(header, _DISEASE_HEADER) and not set(map(folded, filled)) <= _ANSWERS
-    if (is_named and len(filled) > 1) or _diseases_named(filled, share=0.8):
+    is_one = len({tuple(words(label)[:1]) for label in filled}) < 2  # "Measles (probable)"
+    if (is_named and not is_one) or _diseases_named(filled, share=0.8):
         return "diseases"
     return "unknown"
 
@@ -96,11 +125,12 @@ def meaning_beside_others(header: str, labels: Sequence[str]) -> Meaning:
 def are_measures(header: str, labels: Sequence[str]) -> bool:
     """Tell cases beside deaths from the outcomes of cases, which are parts of one count."""
     has = [any(mentions(label, names) for label in labels) for names in (CASES, OTHER_MEASURES)]
-    return all(has) or (_is_measure_header(header) and words(header)[-1] != "unit")
+    return all(has) or _is_measure_header(header)
 
 
 def _is_measure_header(header: str) -> bool:
-    return not _MEASURE_HEADER.isdisjoint(words(header)[-1:])
+    said = [word for word in words(header) if word not in _NAMES]
+    return not _MEASURE_HEADER.isdisjoint(said[-1:]) or said == ["unit"]
 
 
 def _diseases_named(labels: Sequence[str], share: float = 0.5) -> bool:

@@ -18,6 +18,12 @@ class Changes(NamedTuple):
         The mean of the largest report.
     pairs : int
         How many reports follow another.
+    repeated : float
+        The proportion of the dates that are reported more than once.
+    depth : float
+        How often those are reported, on average.
+    coverage : float
+        The proportion of the reports after its first in which a date comes up.
     """
 
     kept: float
@@ -25,22 +31,35 @@ class Changes(NamedTuple):
     moves: float
     size: float
     pairs: int
+    repeated: float
+    depth: float
+    coverage: float
 
     @property
     def are_releases(self) -> bool:
-        """Whether the counts are large, and stay much as they were."""
-        is_steady = self.moves <= 0.1 or (self.falls <= 0.03 and self.moves <= 0.35)
-        return self.size >= 3 and self.kept >= 0.8 and is_steady
+        """Whether the counts are large, and most of them come back much as they were."""
+        is_steady = self.moves <= (0.35 if self.falls <= 0.03 else 0.1 * self._are_whole)
+        is_telling = self._recur and self.size >= 3 and (self._are_whole or self.depth >= 3)
+        return is_telling and self.kept >= 0.8 and is_steady
 
     @property
     def only_grow(self) -> bool:
         """Whether they are releases even with nothing else to say so. Two towns would cross."""
-        return self.are_releases and self.pairs > 2 and self.moves > 0 and self.falls < 0.005
+        return self.are_releases and self._are_whole and self.moves > 0 and self.falls < 0.005
 
     @property
-    def never_fall(self) -> bool:
-        """Whether they hardly ever decrease, though they are not all single cases."""
-        return self.falls <= 0.03 if self.size >= 3 else self.falls == 0 and self.size > 1
+    def may_be_releases(self) -> bool:
+        """Whether each report holds every date, or counts that are not all 1 never fall."""
+        never_fall = self.falls <= 0.03 if self.size >= 3 else self.falls == 0 and self.size > 1
+        return self._recur and (never_fall or (self._are_whole and self.kept >= 0.6))
+
+    @property
+    def _recur(self) -> bool:
+        return self.pairs >= 3 and self.repeated >= 0.6
+
+    @property
+    def _are_whole(self) -> bool:
+        return self.coverage >= 0.9
 
 
 def changes(slots: np.ndarray, order: np.ndarray, values: np.ndarray) -> Changes | None:
@@ -51,6 +70,7 @@ def changes(slots: np.ndarray, order: np.ndarray, values: np.ndarray) -> Changes
     if len(slots) < 2:
         return None
     reports = np.flatnonzero(np.r_[True, (np.diff(slots) != 0) | (np.diff(order) != 0)])
+    ranks = np.unique(order, return_inverse=True)[1][reports]
     slots, values = slots[reports], np.add.reduceat(values, reports)
     follows = slots[1:] == slots[:-1]
     before, after = values[:-1][follows], values[1:][follows]
@@ -65,4 +85,7 @@ def changes(slots: np.ndarray, order: np.ndarray, values: np.ndarray) -> Changes
         moves=np.abs(after - before).sum() / np.maximum(before, after).sum(),
         size=largest[largest > 0].mean(),
         pairs=len(after),
+        repeated=np.mean(lasts > firsts),
+        depth=1 + len(after) / len(largest),
+        coverage=len(after) / (ranks.max() - ranks[firsts]).sum(),
     )

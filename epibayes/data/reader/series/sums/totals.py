@@ -14,6 +14,8 @@ _CLOSE, _NEAR = 0.05, 0.25
 _SHARE_OF_DATES = 0.8
 # Codes that publishers give to "all": 0, 00+, 99, -1, T, or none
 _CODE_OF_ALL = re.compile(r"0*\+?|9+|-\d+|_?T")
+_NAME_OF_ALL = re.compile(r"(?i)(all|alle|tous|toutes|tod[oa]s|tutt[ie]) (?!other|saints).*")
+_MOST_IN_SUBSETS = 14
 
 
 class Likeness(NamedTuple):
@@ -26,7 +28,8 @@ class Likeness(NamedTuple):
     exact, close, near : numpy.ndarray
         On most dates it equals the sum of the others: exactly, within 5%, or within 25%.
     covers : numpy.ndarray
-        It is near, and hardly ever less than that sum, over three dates or more.
+        It is near, and hardly ever less than that sum, over three dates or more. It also follows
+        that sum more closely than counts of different people could.
     """
 
     telling: np.ndarray
@@ -55,6 +58,13 @@ def likeness(region: np.ndarray, whole: np.ndarray, rest: np.ndarray, regions: i
         for share in (0, _CLOSE, _NEAR)
     )
     covers = near & (cells >= 3) & (count(whole >= 0.99 * rest) >= 0.9 * cells)
+    if covers.any():
+        off = whole - rest * (count(whole) / np.maximum(count(rest), 1))[region]
+        follows = np.r_[False, np.diff(region) == 0]  # cumulative counts show their noise in steps
+        steps, noise = (np.abs(np.diff(x, prepend=0)) * follows for x in (off, whole + rest))
+        covers &= (count(off**2) <= count(whole + rest) / 4) & (
+            count(steps**2) <= count(noise + 4) / 2
+        )
     return Likeness(telling, exact, close, near, covers)
 
 
@@ -69,8 +79,13 @@ def suspect_in_region(values: np.ndarray, labels: list[str]) -> Suspect | None:
     """Look for a total among the columns of `values`, which has a row a date and may hold NaN."""
     sums = np.nansum(values, axis=0)
     largest, (second, first) = int(sums.argmax()), np.sort(sums)[-2:]
-    if len(labels) < 3 or first <= 0:
+    if first <= 0:
         return None
+    if suspect := _by_its_label(values, labels):
+        return suspect
+    if len(labels) < 3:  # a total of one part
+        is_copy = np.array_equal(*values.T) and len(np.unique(values)) > 3
+        return Suspect(labels[0], "possible") if is_copy else None
     # Beside its regions and their districts, a nation is half of the rest.
     levels = max(1, round((sums.sum() - first) / first))
     slack = 2 * _NEAR if levels == 1 else 0.01
@@ -83,11 +98,50 @@ def suspect_in_region(values: np.ndarray, labels: list[str]) -> Suspect | None:
     covers = like.covers[0] and second <= 0.8 * first
     grades = {
         "exact": like.exact[0] and (levels == 1 or second < first),
-        "close": like.close[0] and levels == 1,
+        "close": like.close[0] and levels == 1 and (like.covers[0] or second <= 0.8 * first),
         "likely": covers and levels == 1 and _CODE_OF_ALL.fullmatch(labels[largest]),
         "possible": levels == 1 and (covers or (like.near[0] and len(labels) > 10)),
     }
     return next((Suspect(labels[largest], grade) for grade, holds in grades.items() if holds), None)
+
+
+def _by_its_label(values: np.ndarray, labels: list[str]) -> Suspect | None:
+    """Find a label such as 0 or "All adults" that is at least the sum of the others throughout."""
+    for at, label in enumerate(labels):
+        is_named = _NAME_OF_ALL.fullmatch(label)
+        if not (is_named or (label and _CODE_OF_ALL.fullmatch(label))):
+            continue
+        whole = values[:, at]
+        rest = np.nansum(values, axis=1) - whole
+        if not (told := rest > 0).any() or np.mean(whole[told] >= rest[told]) < 0.9:
+            continue
+        like = likeness(np.zeros(len(whole), dtype=int), whole, rest, 1)
+        if is_named or like.exact[0]:
+            return Suspect(label, "exact")
+        is_ample = len(labels) > 2 and like.telling[0] and np.count_nonzero(told) >= 3
+        if is_ample and not like.near[0] and rest[told].sum() >= 0.4 * whole[told].sum():
+            return Suspect(label, "possible")
+    return None
+
+
+def subtotal(values: np.ndarray) -> list[int] | None:
+    """Find a column that is exactly the sum of some others. Return it, and then those."""
+    count = values.shape[1]
+    if not 3 < count <= _MOST_IN_SUBSETS:
+        return None
+    known = values[~np.isnan(values.sum(axis=1))]
+    sums, of_subsets = known.sum(axis=0), np.zeros(1)
+    for own in np.where(sums > 0, sums, np.inf):
+        of_subsets = np.concatenate([of_subsets, of_subsets + own])
+    for subset in np.flatnonzero((of_subsets[:, None] == sums[sums > 0]).any(axis=1))[:1000]:
+        within = [at for at in range(count) if subset >> at & 1]
+        for whole in np.flatnonzero(sums == of_subsets[subset]) if len(within) > 1 else ():
+            if np.array_equal(known[:, within].sum(axis=1), known[:, whole]):
+                # Each distinct count is a coincidence, and all must outweigh the subsets tried.
+                surprise = np.log(1 + 4 * np.pi * np.unique(known[:, whole]).clip(0)).sum() / 2
+                if surprise > count * np.log(2) + 7 and np.linalg.matrix_rank(known[:, within]) > 1:
+                    return [int(whole), *within]
+    return None
 
 
 def twins(values: np.ndarray, codes: np.ndarray) -> tuple[int, int] | None:
