@@ -3,7 +3,7 @@
 from epibayes.errors import DataError
 
 MAX_FILE_BYTES = 2_000_000_000
-MAX_WORKBOOK_BYTES = 500_000_000  # unpacked; a workbook is read cell by cell
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
 MAX_WORKBOOK_CELLS = 20_000_000
 MAX_JSON_BYTES = 250_000_000  # its values take ten times that as Python objects
 MAX_JSON_CELLS = 50_000_000  # records times fields, those left out included

@@ -84,6 +84,7 @@ OTHER_MEASURES = word_set(
 )
 MEASURE = CASES | OTHER_MEASURES
 
+_SEPARATORS = re.compile(r"[\W_]+")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _PIECE = re.compile(
     r"start(?:ing)?|beginn(?:ing)?|anfang|end(?:ing|e)?|stop|dat(?:e|um)|dt|week|wochen"
@@ -169,7 +170,7 @@ def is_unit(header: str) -> bool:
 
 def is_total(label: str) -> bool:
     """Tell whether a label names the sum of other rows."""
-    return bool(_TOTAL.fullmatch(re.sub(r"[\W_]+", " ", label.casefold()).strip()))
+    return bool(_TOTAL.fullmatch(_SEPARATORS.sub(" ", label.casefold()).strip()))
 
 
 def month_number(word: str) -> int | None:

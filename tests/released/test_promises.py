@@ -131,9 +131,10 @@ def test_a_saved_renewal_fit_keeps_its_walk_its_noise_and_its_damping():
     assert "residuals" in {finding.check for finding in fit.diagnose().findings}
 
 
-def test_a_fit_with_gaps_and_a_local_scale_keeps_its_model():
-    """Release 0.3.0 made this file, in the same format."""
-    fit = eb.load(FORMAT_1 / "later" / "renewal_with_gaps.nc")
+@pytest.mark.parametrize("name", ["renewal_with_gaps", "renewal_by_month"])
+def test_a_fit_of_a_later_release_keeps_its_model(name):
+    """Releases 0.3.0 and 0.4.0 made these files, in the same format."""
+    fit = eb.load(FORMAT_1 / "later" / f"{name}.nc")
     counts = fit.model["counts"]
     graphs = [fit.model["R"], pm.logp(counts, fit.model.rvs_to_values[counts], warn_rvs=False)]
     r, densities = for_each_draw(fit.model, graphs, fit.posterior)

@@ -13,6 +13,7 @@ from epibayes.data.reader.series.sums.meaning import meaning
 from epibayes.data.reader.series.sums.parts import Parts, Reported, add_up
 from epibayes.data.reader.series.sums.releases import changes
 from epibayes.data.reader.table.cells import Cells
+from epibayes.data.reader.table.numbers import first_fault
 from epibayes.data.reader.table.selection import combine, first_of_each
 from epibayes.data.vocabulary import COUNT, mentions
 from epibayes.errors import DataError
@@ -44,8 +45,10 @@ class LongShape(DatedRows):
             in_order[positions] = self.counts(dated)
             return Reported(days, in_order)
         parts = self._parts(dated, days, positions, notes)
-        self.guard.check(parts, notes)
-        self.counts(dated)
+        has_faults = first_fault(self.values[dated]) is not None
+        self.guard.check(parts, has_faults, notes)
+        if has_faults:
+            self.counts(dated)
         return add_up(self.table.source, parts, self.timeline.axis, self.options, notes)
 
     def _parts(

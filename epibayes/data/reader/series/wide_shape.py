@@ -26,12 +26,13 @@ class WideShape(Shape):
         days, order = self._days(notes)
         values = self.values if len(rows) == len(self.table) else self.values[:, rows]
         in_order = values[order] if (np.diff(order) != 1).any() else values
+        at = first_fault(values)
         if len(rows) > 1:
             labels, kept = self._labels(rows, values, notes)
             in_order = in_order if len(kept) == len(rows) else in_order[:, kept]
             parts = Parts(days, in_order, None, labels, rows[kept])
-            self.guard.check(parts, notes)
-        if (at := first_fault(values)) is not None:
+            self.guard.check(parts, at is not None, notes)
+        if at is not None:
             day, row = divmod(at, len(rows))
             date = self.timeline.axis.label(self.timeline.days[day])
             raise not_a_count(self.table, self.day_columns[day], rows[row], date, values[day, row])

@@ -61,6 +61,9 @@ class Cells:
         """Give texts that are `comparable` the spelling that most of their rows have."""
         if len(self.distinct) > _MOST_NAMES:
             return self
+        is_plain = not pc.any(pc.match_substring_regex(self.distinct, r"[^ -~]|  |\.0$")).as_py()
+        if is_plain and len(pc.ascii_lower(self.distinct).unique()) == len(self.distinct):
+            return self  # as below, but many times quicker
         keys = [comparable(text) for text in self.texts]
         if len(set(keys)) == len(keys):
             return self

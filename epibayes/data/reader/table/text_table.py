@@ -167,7 +167,7 @@ class Table:
 
 def _taken(column: pa.ChunkedArray, rows: np.ndarray) -> pa.ChunkedArray:
     """Take increasing rows chunk by chunk; Arrow's own `take` would first join all the chunks."""
-    if column.num_chunks == 1 or len(column) < 20_000:
+    if column.num_chunks == 1 or len(column) < 200_000:
         return column.take(rows)
     pieces, start = [], 0
     for chunk in column.chunks:

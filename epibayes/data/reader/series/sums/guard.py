@@ -61,15 +61,16 @@ class Guard:
     make_survey: Callable[[], Survey]
     _verdicts: dict[tuple[str, ...], FileVerdict] = field(default_factory=dict, init=False)
 
-    def check(self, parts: Parts, notes: Notes) -> None:
-        """Refuse or doubt the sum of one region's parts."""
+    def check(self, parts: Parts, has_faults: bool, notes: Notes) -> None:
+        """Refuse or doubt the sum of one region's parts. `has_faults` if some are not counts."""
         keys = {name: in_use(cells) for name, cells in parts.labels.items()}
         keys = {name: key for name, key in keys.items() if len(key[1]) > 1}
         for name, (_, labels) in keys.items():
             self.refuse_named_total(name, labels)
         meanings = {name: meaning(name, labels) for name, (_, labels) in keys.items()}
         for name, (codes, labels) in keys.items():
-            self._refuse_rates(name, codes, labels, parts.values)
+            if has_faults:
+                self._refuse_rates(name, codes, labels, parts.values)
             self.refuse_kinds(name, labels, meanings[name])
         self.refuse_diseases(parts.rows)
         is_known = np.isfinite(parts.values)

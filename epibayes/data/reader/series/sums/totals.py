@@ -77,7 +77,9 @@ class Suspect(NamedTuple):
 
 def suspect_in_region(values: np.ndarray, labels: list[str]) -> Suspect | None:
     """Look for a total among the columns of `values`, which has a row a date and may hold NaN."""
-    sums = np.nansum(values, axis=0)
+    sums = values.sum(axis=0)
+    if np.isnan(sums).any():
+        sums = np.nansum(values, axis=0)
     largest, (second, first) = int(sums.argmax()), np.sort(sums)[-2:]
     if first <= 0:
         return None
