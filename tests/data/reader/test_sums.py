@@ -147,6 +147,7 @@ def test_releases_are_not_summed(read, header, first, second):
         with pytest.raises(DataError, match=f"differ in '{header}'") as error:
             read(text, **options, **more)
         assert "--line-list" not in str(error.value)
+        assert first in ("1", "provisional") or "--sum-over" not in str(error.value)
     assert read(text, **options, where={header: second}).tolist() == [105, 205, 155]
 
 

@@ -2,21 +2,20 @@
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from epibayes.data import vocabulary
 from epibayes.data.notes import Notes, listed, quoted
+from epibayes.data.reader.dates import clues
 from epibayes.data.reader.dates.forms import (
     NUMBER_WORDS,
     month_of,
     recognise,
-    recognise_number,
     recognise_period,
     resembles_date,
-    season_year,
     whole_number,
 )
 from epibayes.data.reader.dates.months import periods_written
@@ -30,11 +29,9 @@ from epibayes.data.reader.dates.rivals import (
 )
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import MISSING, end_named, mentions, time_words, unit_named, words
+from epibayes.data.vocabulary import end_named, mentions, time_words, unit_named, words
 from epibayes.errors import DataError
 
-# Serial numbers under a header that says nothing are believed only from 1982 to 2064.
-_SERIALS = range(30_000, 60_000)
 _DECORATION = re.compile(r"^X(?=\d)| ?(?:[*†‡]+|\([a-z]\))$")
 _TIME_WORDS = vocabulary.DATE | vocabulary.DAY | vocabulary.WEEK
 
@@ -76,19 +73,21 @@ def find_time(table: Table, options: Options, taken: Collection[str], notes: Not
         return chosen
     free = [name for name in free if name not in dated]
     for vocabulary_tried in (vocabulary.DATE, vocabulary.DAY, vocabulary.WEEK):
-        named = [name for name in free if _is_named(table, name, vocabulary_tried)]
+        named = [name for name in free if clues.is_named(table, name, vocabulary_tried)]
         if named:
             return _from_column(table, _only(table, named, notes), free)
-    for holds in (_holds_months, _holds_quarters):
+    for holds in (clues.holds_months, clues.holds_quarters):
         if named := [name for name in free if holds(table, name)]:
             return _from_column(table, _only(table, named, notes), free)
-    unnamed = [name for name in free if _holds_serials(table, name)]
-    unnamed = unnamed or [name for name in free if _holds_bad_dates(table, name)]
-    if not unnamed and len(free) > 1 and _counts_intervals(table, free[0]):
+    unnamed = [name for name in free if clues.holds_serials(table, name)]
+    unnamed = unnamed or [name for name in free if clues.holds_bad_dates(table, name)]
+    if not unnamed and len(free) > 1 and clues.counts_intervals(table, free[0]):
         return _from_column(table, free[0], free)._replace(guessed=True)
     if not unnamed:
-        longer = [n for n in free if _is_named(table, n, NUMBER_WORDS - _TIME_WORDS - {"d", "w"})]
-        longer = [name for name in longer if _counts_intervals(table, name)]
+        longer = [
+            n for n in free if clues.is_named(table, n, NUMBER_WORDS - _TIME_WORDS - {"d", "w"})
+        ]
+        longer = [name for name in longer if clues.counts_intervals(table, name)]
         unnamed = longer if len(longer) == 1 else []
     if not unnamed:
         raise DataError(
@@ -166,7 +165,7 @@ def _across(table: Table) -> TimeColumns | None:
         if any(_tells_time(table, name) for name in others):
             return None
         found = list(numbers)
-        form = "dates" if all(number in _SERIALS for number in numbers.values()) else "numbers"
+        form = "dates" if all(number in clues.SERIALS for number in numbers.values()) else "numbers"
     # Mistyped dates stay in, to be named in an error and not dropped unseen.
     days = [
         name
@@ -181,7 +180,7 @@ def _across(table: Table) -> TimeColumns | None:
 def _tells_time(table: Table, name: str) -> bool:
     if table.kind(name) == "date":  # but for that of an export, which is the same in every row
         return len(table) == 1 or len(set(table.sample(name))) > 1
-    return _is_named(table, name, _TIME_WORDS) or _holds_months(table, name)
+    return clues.is_named(table, name, _TIME_WORDS) or clues.holds_months(table, name)
 
 
 def _only(table: Table, names: list[str], notes: Notes) -> str:
@@ -204,94 +203,16 @@ def _only(table: Table, names: list[str], notes: Notes) -> str:
     return chosen[0]
 
 
-def _filled(table: Table, name: str) -> list[str]:
-    return [text for text in table.sample(name) if text.lower() not in MISSING]
-
-
-def _is_named(table: Table, name: str, names: frozenset[str]) -> bool:
-    """Tell "day" or "report_week" from "cases_per_day", and from a column of weekdays."""
-    if not mentions(name, names) or mentions(name, vocabulary.COUNT | {"per", "of", "avg"}):
-        return False
-    return any(re.search(r"\d", text) for text in _filled(table, name))
-
-
-def _numbers(table: Table, name: str) -> list[int] | None:
-    """Return the sampled numbers of a column, if most of its cells are numbers."""
-    texts = _filled(table, name)
-    numbers = [number for text in texts if (number := whole_number(text)) is not None]
-    return numbers if len(numbers) > len(texts) / 2 else None
-
-
-def _holds_serials(table: Table, name: str) -> bool:
-    if mentions(name, vocabulary.COUNT | vocabulary.CODE | vocabulary.ATTRIBUTE):
-        return False
-    serials = [recognise_number(text, is_week=False) for text in _filled(table, name)]
-    days = np.unique([serial.numbers[0] if serial else 0 for serial in serials])
-    return len(days) > 1 and all(d in _SERIALS for d in days) and np.median(np.diff(days)) <= 7
-
-
-def _holds_months(table: Table, name: str) -> bool:
-    """Tell a column of months with their years, of month names, or of numbers headed "month"."""
-    if table.kind(name) == "text":
-        texts = _filled(table, name)
-        if all(map(season_year, texts)):
-            return False
-        is_named = len({month_of(text) for text in texts} - {None}) > 1
-        return bool(periods_written(texts)) or (is_named and _mostly(month_of, texts))
-    return _is_named(table, name, vocabulary.MONTH) and not mentions(name, vocabulary.ATTRIBUTE)
-
-
-def _are_several(table: Table, months: list[str]) -> bool:
-    """Tell whether a column holds several months, with no years."""
-    texts = (_filled(table, name) for name in months)
-    return any(len(set(cells)) > 1 and not periods_written(cells) for cells in texts)
-
-
-def _holds_quarters(table: Table, name: str) -> bool:
-    return _is_named(table, name, vocabulary.QUARTER)
-
-
-def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
-    return sum(bool(test(text)) for text in texts) > len(texts) / 2
-
-
-def year_columns(table: Table, names: Iterable[str]) -> list[str]:
-    """Return those of some columns that hold years of the calendar."""
-    named = [name for name in names if _is_named(table, name, vocabulary.YEAR)]
-    return [name for name in named if _mostly(_is_year, _filled(table, name))]
-
-
-def _is_year(text: str) -> bool:
-    return 1000 < (whole_number(text) or 0) < 10_000
-
-
-def _holds_bad_dates(table: Table, name: str) -> bool:
-    texts = _filled(table, name)
-    return (
-        table.kind(name) == "text"
-        and sum(resembles_date(text) and len(re.findall(r"\d+", text)) > 1 for text in texts)
-        > len(texts) / 2
-    )
-
-
-def _counts_intervals(table: Table, name: str) -> bool:
-    if mentions(name, vocabulary.COUNT | vocabulary.CODE | vocabulary.IDENTIFIER):
-        return False
-    if mentions(name, vocabulary.ATTRIBUTE) or not (numbers := _numbers(table, name)):
-        return False
-    return len(set(numbers)) > 2 and np.median(np.diff(np.unique(numbers))) in (1, 7)
-
-
 def _from_column(table: Table, name: str, free: list[str]) -> TimeColumns:
     """Tell dates from numbers, and join a day, week, month or quarter to its year."""
-    if table.kind(name) == "date" or periods_written(_filled(table, name)):
+    if table.kind(name) == "date" or periods_written(clues.filled(table, name)):
         return TimeColumns([name], "dates")
     others = [other for other in free[:200] if other != name]
-    years, numbers = year_columns(table, others), _numbers(table, name)
-    if _holds_quarters(table, name) and len(years) == 1:
+    years, numbers = clues.year_columns(table, others), clues.sampled_numbers(table, name)
+    if clues.holds_quarters(table, name) and len(years) == 1:
         return TimeColumns([*years, name], "dates", unit="quarter")
     is_week = mentions(name, vocabulary.WEEK)
-    is_month = _holds_months(table, name) and unit_named(name) not in ("day", "week")
+    is_month = clues.holds_months(table, name) and unit_named(name) not in ("day", "week")
     if numbers is None and not is_month:
         return TimeColumns([name], "dates")
     middle, most = (np.median(numbers), max(numbers)) if numbers else (0, 0)
@@ -299,8 +220,8 @@ def _from_column(table: Table, name: str, free: list[str]) -> TimeColumns:
         return TimeColumns([name], "dates")
     if len(years) == 1 and ((is_week and most <= 53) or (is_month and middle <= 12)):
         return TimeColumns([*years, name], "dates", unit="week" if is_week else "month")
-    months = [other for other in others if _holds_months(table, other)]
-    if unit_named(name) == "day" and most <= 31 and not years and _are_several(table, months):
+    months = [other for other in others if clues.holds_months(table, other)]
+    if unit_named(name) == "day" and most <= 31 and not years and clues.are_several(table, months):
         raise DataError(
             f"{table.source} has the months and the days of its dates, but no year. Add a column "
             "'year'."

@@ -1,31 +1,31 @@
 """Work out a table's shape, and keep the rows and columns that are asked for."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from epibayes.data.notes import Notes, counted, listed, quoted
-from epibayes.data.reader.dates.forms import resembles_date, units_written
-from epibayes.data.reader.dates.parsing import UNREADABLE
+from epibayes.data.reader.dates.clues import year_columns
+from epibayes.data.reader.dates.forms import units_written
 from epibayes.data.reader.dates.seasons import season_column
-from epibayes.data.reader.dates.time_columns import TimeColumns, find_time, year_columns
+from epibayes.data.reader.dates.time_columns import TimeColumns, find_time
 from epibayes.data.reader.dates.timeline import Timeline, read_timeline
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.series.count_columns import find_count_column, region_columns
 from epibayes.data.reader.series.line_list import LineList
 from epibayes.data.reader.series.long_shape import LongShape
+from epibayes.data.reader.series.remarks import remark_rows
 from epibayes.data.reader.series.results import check_size
 from epibayes.data.reader.series.shape import Shape
 from epibayes.data.reader.series.sums.guard import Guard
 from epibayes.data.reader.series.sums.survey import survey_of_columns, survey_of_rows
 from epibayes.data.reader.series.wide_shape import WideShape
-from epibayes.data.reader.table.cells import SUPPRESSED_TEXT, kind_of
 from epibayes.data.reader.table.numbers import read_numbers
 from epibayes.data.reader.table.selection import matching_rows, note_spellings
 from epibayes.data.reader.table.text_table import Table
-from epibayes.data.vocabulary import COUNT, DATE, MISSING, is_total, mentions, words
+from epibayes.data.vocabulary import COUNT, DATE, MISSING, is_total, mentions
 from epibayes.errors import DataError, OptionError
 
 _UNDATED = DATE | {"unknown", "undated", "missing", "pending"}
@@ -70,7 +70,7 @@ def find_shapes(
         columns = [find_count_column(table, taken, timeline.days, notes)]
     else:
         columns = [column]
-    chosen &= ~_remarks(table, timeline, [name for name in columns if name], notes)
+    chosen &= ~remark_rows(table, timeline, [name for name in columns if name], notes)
     if not chosen.any():
         raise DataError(f"{table.source} has no dated row among those chosen.")
     whole_file = table, timeline
@@ -173,51 +173,3 @@ def _introduce_line_list(table: Table, time: TimeColumns, options: Options, note
                 f"The numbers in {quoted(name)} are not used. If they say how many cases each row "
                 "holds, name that column with column= (--column).",
             )
-
-
-def _remarks(table: Table, timeline: Timeline, columns: list[str], notes: Notes) -> np.ndarray:
-    """Mark the rows inside the table that have no date and hold a remark or a sum over dates."""
-    is_remark = np.zeros(len(table), dtype=bool)
-    rows = np.flatnonzero(~np.isfinite(timeline.days))
-    if not len(rows):
-        return is_remark
-    few, codes = table.keep(rows), timeline.cells.codes[rows]
-    is_words = _marks(timeline.cells.texts, lambda text: not resembles_date(text))[codes]
-    is_sum = _marks(timeline.cells.texts, is_total)[codes]
-    test = _is_value if columns else _is_filled
-    cells = {name: few.cells(name) for name in columns or few.columns}
-    filled = {name: _marks(each.texts, test)[each.codes] for name, each in cells.items()}
-    if columns:
-        is_empty = ~np.any(list(filled.values()), axis=0)
-    else:  # in a line list a remark fills one cell, and a case without a date fills more
-        is_empty = np.sum(list(filled.values()), axis=0) <= (
-            len(filled) > 2 or timeline.days[rows] == UNREADABLE
-        )
-    is_remark[rows] = is_sum | (is_words & is_empty)
-    is_header = _marks(timeline.cells.texts, lambda text: text in timeline.names)[codes]
-    for row in rows[is_header][:10]:
-        if others := [n for n in columns if words(table.text_at(n, row)) not in ([], words(n))]:
-            raise DataError(
-                f"{table.source}, row {table.number_of(row)}: a second table begins, of "
-                f"{quoted(table.text_at(others[0], row))}. Save each in a file of its own."
-            )
-    if is_remark.any():
-        skipped = np.flatnonzero(is_remark)
-        notes.say(
-            f"Skipped {counted(len(skipped), 'row')} of remarks or sums, with no date (row "
-            f"{listed(skipped, table.number_of)})."
-        )
-    return is_remark
-
-
-def _is_filled(text: str) -> bool:
-    return text.lower() not in MISSING
-
-
-def _is_value(text: str) -> bool:
-    """Tell a count from the words in a second header, such as a row of units."""
-    return kind_of(text) == "number" or bool(SUPPRESSED_TEXT.fullmatch(text))
-
-
-def _marks(texts: list[str], test: Callable[[str], bool]) -> np.ndarray:
-    return np.array([test(text) for text in texts], dtype=bool)

@@ -54,7 +54,7 @@ def check_batches(
         if found and (
             found.are_releases if is_time else found.only_grow and name not in guard.chosen
         ):
-            raise guard.kinds_error(name, labels, "times")
+            raise guard.kinds_error(name, labels, "times", is_sure=is_time and found.are_whole)
         if found and is_time and found.may_be_releases:
             notes.doubt(
                 "releases",

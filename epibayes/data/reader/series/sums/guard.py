@@ -17,7 +17,7 @@ from epibayes.data.reader.series.sums.meaning import (
     overlapping_ages,
 )
 from epibayes.data.reader.series.sums.parts import Parts
-from epibayes.data.reader.series.sums.releases import changes
+from epibayes.data.reader.series.sums.releases import Changes, changes
 from epibayes.data.reader.series.sums.totals import FileVerdict, Survey
 from epibayes.data.reader.table.cells import Cells
 from epibayes.data.reader.table.selection import combine
@@ -26,12 +26,16 @@ from epibayes.data.vocabulary import is_total
 from epibayes.errors import DataError
 from epibayes.text import terminal_text
 
-MOST_LABEL_COLUMNS = 60
+_MOST_LABEL_COLUMNS = 60
 _FEW_LABELS = 12
-_FAULTS: dict[Meaning, str] = {
-    "times": "may be releases of the same counts, or different times",
-    "diseases": "look like different diseases",
-    "measures": "do not look like parts of one count",
+# What the labels seem to be, and what they would have to be for a sum to be right
+_FAULTS: dict[Meaning, tuple[str, str]] = {
+    "times": (
+        "may be releases of the same counts, or different times",
+        "each holds new cases alone",
+    ),
+    "diseases": ("look like different diseases", "they are types of one disease"),
+    "measures": ("do not look like parts of one count", "they are such parts"),
 }
 
 
@@ -71,7 +75,8 @@ class Guard:
         for name, (codes, labels) in keys.items():
             if has_faults:
                 self._refuse_rates(name, codes, labels, parts.values)
-            self.refuse_kinds(name, labels, meanings[name])
+            is_sure = meanings[name] == "times" and _restate(parts.values, codes)
+            self.refuse_kinds(name, labels, meanings[name], is_sure)
         self.refuse_diseases(parts.rows)
         is_known = np.isfinite(parts.values)
         values = parts.values if is_known.all() else np.where(is_known, parts.values, np.nan)
@@ -96,26 +101,24 @@ class Guard:
         if name not in self.chosen and (ages := overlapping_ages(labels)):
             raise self._subtotal_error(name, ages[0], ages[1:])
 
-    def refuse_kinds(self, name: str, labels: list[str], found: Meaning) -> None:
+    def refuse_kinds(
+        self, name: str, labels: list[str], found: Meaning, is_sure: bool = False
+    ) -> None:
         """Refuse labels that stand for times, diseases or measures."""
-        if found in _FAULTS and not (
-            name in self.summed or (name in self.chosen and found != "times")
-        ):
-            raise self.kinds_error(name, labels, found)
+        is_allowed = name in self.summed or (name in self.chosen and found != "times")
+        if found in _FAULTS and not is_allowed:
+            raise self.kinds_error(name, labels, found, is_sure)
 
     def kinds_error(
         self, name: str, labels: list[str], found: Meaning, is_sure: bool = False
     ) -> DataError:
-        """Build the error for labels that are not parts."""
-        other = (
-            ""
-            if is_sure
-            else " Only if no case is in two of them, sum_over= (--sum-over) adds them."
-        )
+        """Build the error for labels that are not parts. `is_sure` if the counts show that too."""
+        fault, excuse = _FAULTS[found]
+        other = "" if is_sure else f" Only if {excuse}, sum_over= (--sum-over) adds them."
         example = max(labels) if found == "times" else labels[0]
         return DataError(
             f"{self.table.source}: the rows of one date differ in {quoted(name)} "
-            f"({listed(labels)}), and these {_FAULTS[found]}. Choose one, as with "
+            f"({listed(labels)}), and these {fault}. Choose one, as with "
             f"{_where(name, example)}, or read each on its own with by= (--by).{other}"
         )
 
@@ -133,7 +136,7 @@ class Guard:
     @cached_property
     def sampled_labels(self) -> dict[str, list[str]]:
         """The distinct cells in a sample of each of the other columns that has several."""
-        names = self.others[:MOST_LABEL_COLUMNS]
+        names = self.others[:_MOST_LABEL_COLUMNS]
         samples = {name: list(dict.fromkeys(self.table.sample(name))) for name in names}
         return {name: labels for name, labels in samples.items() if len(labels) > 1}
 
@@ -147,13 +150,10 @@ class Guard:
     ) -> None:
         """Refuse a label with fractions beside one with none, before a decimal mark is blamed."""
         faults = ((np.floor(values) < values) | (values == np.inf)).sum(axis=0)
-        if faults.any():
-            share = np.bincount(codes, faults) / (
-                np.bincount(codes, (values > 0).sum(axis=0)) + 1e-9
-            )
-            if share.max() >= 0.5 and share.min() == 0 and faults.sum() > 1:
-                in_order = [labels[at] for at in np.argsort(share, kind="stable")]
-                raise self.kinds_error(name, in_order, "measures", is_sure=True)
+        share = np.bincount(codes, faults) / np.bincount(codes, (values > 0).sum(axis=0)).clip(1)
+        if share.max() >= 0.5 and share.min() == 0 and faults.sum() > 1:
+            in_order = [labels[at] for at in np.argsort(share, kind="stable")]
+            raise self.kinds_error(name, in_order, "measures", is_sure=True)
 
     def check_total(
         self, name: str, values: np.ndarray, labels: list[str], context: list[str], notes: Notes
@@ -239,10 +239,7 @@ class Guard:
     def _doubt_unknown(
         self, name: str, values: np.ndarray, codes: np.ndarray, labels: list[str], notes: Notes
     ) -> None:
-        sums = _by_label(values, codes)
-        dates, order = np.indices(sums.shape).reshape(2, -1)
-        found = changes(dates, order, np.where(sums > 0, sums, np.nan).ravel())
-        if found and len(sums) > 2 and found.only_grow:
+        if len(values) > 2 and (found := _changes(values, codes)) and found.only_grow:
             raise self.kinds_error(name, labels, "times")
         notes.doubt(
             "unknown parts",
@@ -266,6 +263,18 @@ def _by_label(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
         return values if (order == np.arange(len(order))).all() else values[:, order]
     firsts = np.flatnonzero(np.r_[True, np.diff(codes[order]) != 0])
     return np.add.reduceat(np.nan_to_num(values[:, order]), firsts, axis=1)
+
+
+def _changes(values: np.ndarray, codes: np.ndarray) -> Changes | None:
+    """Follow the count of each date through the labels, in the order of the file."""
+    sums = _by_label(values, codes)
+    dates, order = np.indices(sums.shape).reshape(2, -1)
+    return changes(dates, order, np.where(sums > 0, sums, np.nan).ravel())
+
+
+def _restate(values: np.ndarray, codes: np.ndarray) -> bool:
+    found = _changes(values, codes)
+    return found is not None and found.are_releases
 
 
 def _where(name: str, label: str) -> str:

@@ -38,27 +38,28 @@ class Changes(NamedTuple):
     @property
     def are_releases(self) -> bool:
         """Whether the counts are large, and most of them come back much as they were."""
-        is_steady = self.moves <= (0.35 if self.falls <= 0.03 else 0.1 * self._are_whole)
-        is_telling = self._recur and self.size >= 3 and (self._are_whole or self.depth >= 3)
+        is_steady = self.moves <= (0.35 if self.falls <= 0.03 else 0.1 * self.are_whole)
+        is_telling = self._recur and self.size >= 3 and (self.are_whole or self.depth >= 3)
         return is_telling and self.kept >= 0.8 and is_steady
 
     @property
     def only_grow(self) -> bool:
         """Whether they are releases even with nothing else to say so. Two towns would cross."""
-        return self.are_releases and self._are_whole and self.moves > 0 and self.falls < 0.005
+        return self.are_releases and self.are_whole and self.moves > 0 and self.falls < 0.005
 
     @property
     def may_be_releases(self) -> bool:
         """Whether each report holds every date, or counts that are not all 1 never fall."""
         never_fall = self.falls <= 0.03 if self.size >= 3 else self.falls == 0 and self.size > 1
-        return self._recur and (never_fall or (self._are_whole and self.kept >= 0.6))
+        return self._recur and (never_fall or (self.are_whole and self.kept >= 0.6))
 
     @property
     def _recur(self) -> bool:
         return self.pairs >= 3 and self.repeated >= 0.6
 
     @property
-    def _are_whole(self) -> bool:
+    def are_whole(self) -> bool:
+        """Whether each report holds nearly all the dates of those before it."""
         return self.coverage >= 0.9
 
 
