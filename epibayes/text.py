@@ -29,6 +29,23 @@ def terminal_text(text: object) -> str:
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
+def shown_address(address: str) -> str:
+    """Return an address for a message, without its user name, password, query and fragment."""
+    scheme, slashes, rest = address.partition("//")
+    if not re.fullmatch(r"\s*[\w+.-]*:?", scheme):
+        scheme, slashes, rest = "", "", address
+    # What follows a colon and is no port is a password, even if it holds an unescaped / ? or #.
+    rest = re.sub(r"^[^/?#@:\[]*:(?!\d+[/?#])[^@]*@", "", rest)
+    rest = re.sub(r"^[^/?#]*@", "", rest)
+    return terminal_text(scheme + slashes + re.split(r"[?#;]", rest)[0])
+
+
+def shown_path(path: object) -> str:
+    """Return a path for a message, or what `shown_address` does if it is more like an address."""
+    text = str(path)
+    return shown_address(text) if re.search(r"://|\?\w+=", text) else terminal_text(text)
+
+
 def plot_text(text: object) -> str:
     """Return text that Matplotlib draws as it is, without reading dollar signs as mathematics."""
     return terminal_text(text).replace("$", r"\$")

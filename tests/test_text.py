@@ -2,10 +2,13 @@
 
 import csv
 import io
+import operator
 
 import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 
+import epibayes as eb
 from epibayes.text import csv_text, file_names, plot_text, terminal_text
 
 
@@ -44,3 +47,11 @@ def test_file_names_are_safe_and_distinct():
         *("etc", "a_b", "a_b-2", "A_B-3", "CON_", "unnamed", "unnamed-2", "São_Paulo"),
         *("é" * 50, "rf"),
     ]
+
+
+@pytest.mark.parametrize("call", ["load", "run_study", "read_counts", "models.renewal"])
+def test_an_address_in_place_of_a_path_keeps_its_secrets(call):
+    with pytest.raises(eb.EpibayesError) as error:
+        operator.attrgetter(call)(eb)("ftp://me:SECRET@127.0.0.1/x.csv?token=SECRET")
+    assert "127.0.0.1/x.csv" in str(error.value)
+    assert "SECRET" not in str(error.value)

@@ -14,6 +14,7 @@ import pandas as pd
 from epibayes.data import months as calendar
 from epibayes.data.vocabulary import unit_named
 from epibayes.errors import DataError, OptionError
+from epibayes.text import shown_path
 
 MAX_INTERVALS = 100_000
 # The names of dimensions
@@ -333,13 +334,23 @@ def as_reported(counts: Any) -> Counts:
     return as_counts(counts, minimum=0, allow_negative=True)
 
 
+def as_states(counts: Any) -> Counts:
+    """Do as `as_counts` does for the size of a state, which is measured on its own date."""
+    index = getattr(counts, "index", None)
+    if isinstance(index, pd.DatetimeIndex) and not index.is_month_end.all():
+        counts = calendar.kept_even(counts.copy())
+    return as_counts(counts)
+
+
 def _as_series(counts: Any) -> pd.Series:
     if isinstance(counts, pd.DataFrame):
         raise DataError("Give one series of counts, not a table: see read_counts(frame, column=).")
     if isinstance(counts, dict) and any(isinstance(v, pd.Series) for v in counts.values()):
         raise DataError("This model takes one series, not one for each region: see fit_regions.")
     if isinstance(counts, str) or hasattr(counts, "__fspath__"):
-        raise DataError(f"Give counts, not a file's name: read_counts({str(counts)!r}) reads one.")
+        raise DataError(
+            f"Give counts, not a file's name: read_counts({shown_path(counts)!r}) reads one."
+        )
     try:
         series = counts if isinstance(counts, pd.Series) else pd.Series(list(counts))
         if isinstance(counts, dict):

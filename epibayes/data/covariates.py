@@ -66,10 +66,26 @@ def read_covariates(
     if isinstance(value, pd.DataFrame):
         if value.columns.empty:
             return {None: pd.DataFrame()}
+        value = _from_first_days(value)
         if not dated and value.index.names == [None] and not any(map(_tells_time, value.columns)):
             value = value.rename_axis("date")
     with opened(value, notes) as (table, noted):
         return read_columns(table, dated, regions, noted)
+
+
+def _from_first_days(frame: pd.DataFrame) -> pd.DataFrame:
+    """Date periods by their first days, from which a value holds."""
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.set_axis(frame.index.start_time)
+    return frame.apply(_first_days) if any(map(_is_period, frame.dtypes)) else frame
+
+
+def _is_period(dtype: Any) -> bool:
+    return isinstance(dtype, pd.PeriodDtype)
+
+
+def _first_days(column: pd.Series) -> pd.Series:
+    return column.dt.start_time if _is_period(column.dtype) else column
 
 
 def _tells_time(header: Any) -> bool:

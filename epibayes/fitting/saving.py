@@ -18,6 +18,7 @@ from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import DataError, EpibayesError, OptionError
 from epibayes.files import StrPath, expanded, write_bytes
 from epibayes.models.priors import Prior
+from epibayes.text import shown_path
 
 FORMAT_VERSION = 1
 _ONE_WRITER = threading.Lock()  # Dask's settings are shared by all threads
@@ -86,7 +87,7 @@ def read_fit(path: StrPath) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Read what `write_fit` wrote, whole, and close the file."""
     file = expanded(path)
     if not file.is_file():
-        raise DataError(f"There is no saved fit at {file}.")
+        raise DataError(f"There is no saved fit at {shown_path(path)}.")
     try:
         with xr.open_datatree(file, engine="h5netcdf") as tree:
             attributes = dict(tree.attrs)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from epibayes.data.counts import DATE, Counts, as_counts
+from epibayes.data.counts import DATE, Counts, as_counts, as_states
 from epibayes.dynamics.compartments import Compartments
 from epibayes.dynamics.process import Process
 from epibayes.dynamics.rates import names_in, parse_rate, signed_names
@@ -92,7 +92,7 @@ def compartmental(
     system = as_compartments(compartments)
     check_choice("state or flow to observe", observe, (*system.states, *system.flow_names))
     check_choice("noise", noise, observation.NOISES)
-    series = as_counts(counts).in_own_unit()
+    series = (as_states if observe in system.states else as_counts)(counts).in_own_unit()
     size = observation.check_population(population, series, each_counted_once=False)
     habits = Habits.read(series, zeros, holidays, robust)
     if observe in system.states:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pymc as pm
 
-from epibayes.data.counts import as_counts
+from epibayes.data.counts import as_counts, as_states
 from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
@@ -56,7 +56,7 @@ def ode_sir(
     """
     check_choice("value of observe", observe, ("prevalence", "incidence"))
     incidence = observe == "incidence"
-    series = as_counts(counts)
+    series = as_counts(counts) if incidence else as_states(counts)
     size = observation.check_population(population, series, each_counted_once=incidence)
     habits = Habits.read(series, zeros, holidays, robust)
     defaults = {

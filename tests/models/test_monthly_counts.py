@@ -219,13 +219,12 @@ SLOW = {"priors": {"beta": "LogNormal(-2, 0.3)", "gamma": 0.08}, **PEOPLE}
 
 @pytest.fixture(scope="module")
 def monthly_fit():
-    return eb.fit(eb.models.ode_sir(MONTHS.to_period().to_timestamp(), **SLOW), **QUICK)
+    return eb.fit(eb.models.ode_sir(MONTHS, **SLOW), **QUICK)
 
 
 def test_a_saved_fit_forecasts_the_next_months(monthly_fit, tmp_path):
     fit = eb.load(monthly_fit.save(tmp_path / "f.nc"))
     assert "By month, 2024-01-01 to 2024-08-31" in str(fit)
-    assert any("first of a month" in note for note in fit.blueprint.notes)
     future = fit.project(2)
     assert list(future.indexes["date"].strftime("%F")) == ["2024-09-30", "2024-10-31"]
     ill = sir([274, 305], float(fit.posterior["beta"][0, 0]), 0.08)[1]
@@ -243,3 +242,16 @@ def test_a_fit_from_before_months_keeps_its_even_steps(tmp_path):
     old = eb.load(saving.write_fit(tmp_path / "f.nc", fit.groups, record | {"data": years}))
     assert old.blueprint.counts.interval == "365 days"
     xr.testing.assert_identical(old.forecast(1), fit.forecast(1))
+
+
+def test_new_cases_on_first_days_are_those_of_their_months():
+    model = eb.models.ode_sir(MONTHS.to_period().to_timestamp(), observe="incidence", **SLOW)
+    assert list(model.blueprint.counts.dates) == list(ENDS)
+    assert any("first of a month" in note for note in model.blueprint.notes)
+
+
+@pytest.mark.parametrize("day", [1, 15])
+def test_prevalence_stays_on_the_day_that_it_was_measured(day):
+    ill = pd.Series([3, 40, 90, 20], [pd.Timestamp(2024, month, day) for month in (1, 2, 3, 4)])
+    counts = eb.models.ode_sir(ill, population=1000).blueprint.counts
+    assert counts.to_series().dropna().to_dict() == ill.to_dict()

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data.notes import listed
-from epibayes.data.reader.bytes.download import is_address, shown_address
 from epibayes.data.reading import parse_dates, read_table
 from epibayes.errors import DataError, OptionError, warn
 from epibayes.files import StrPath, expanded, write_text
-from epibayes.text import csv_text
+from epibayes.text import csv_text, shown_path
 from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, TASK
 
 TARGET = "wk inc flu hosp"
@@ -111,7 +110,7 @@ def _sources(sources: Any, name: str | None = None) -> Iterator[tuple[str | None
 
 def _one_table(source: Any, name: str | None, target: str) -> pd.DataFrame:
     is_file = isinstance(source, str | os.PathLike)
-    path = Path(shown_address(source) if is_address(source) else source if is_file else "other")
+    path = Path(shown_path(source) if is_file else "other")
     shown = path.name if is_file else "The table of forecasts"
     rows = read_table(source).rename(columns=str.lower).rename(columns={"model_id": "model"})
     if name is not None or "model" not in rows:

@@ -97,7 +97,9 @@ def fit_regions(
     skipped = getattr(regions, "skipped", {}) if isinstance(regions, dict) else {}
     if not done.results:
         name, why = next(iter(done.failures.items()))
-        raise DataError(f"No region could be fitted. {name!r}: {why}")
+        is_kept = root is not None and (root / "index.html").exists()
+        kept = f" The results in {root} are from an earlier run." * is_kept
+        raise DataError(f"No region could be fitted. {name!r}: {why}{kept}")
     verdicts, said = gather(done.results)
     rows = {n: {**r["row"], "verdict": verdicts[n].level} for n, r in done.results.items()}
     result = RegionFits(

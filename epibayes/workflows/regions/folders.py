@@ -8,13 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from epibayes.errors import OptionError
-from epibayes.files import checksum, replacing
+from epibayes.files import checksum, write_bytes, write_text
 from epibayes.fitting import Fit
 from epibayes.text import file_names
 from epibayes.workflows.outputs import write_outputs
 from epibayes.workflows.tasks import store as task_store
 
 _FILES = ("posterior.nc", "summary.csv", "forecast.csv", "report.html")
+_UNFINISHED = {
+    "index.html": "<!doctype html><p>The latest run has not finished. Run it again.</p>\n",
+    "regions.csv": "",
+}
 
 
 def packed_outputs(fit: Fit, forecast: int, title: str) -> dict[str, bytes]:
@@ -36,16 +40,15 @@ class RegionFolders:
     def receive(self, region: str, record: Mapping[str, Any]) -> dict[str, Any]:
         """Write the files that a task sent, and return its record with their checksums."""
         folder, files = self.of[region], record["files"]
-        # The overview of an earlier run would pass for this one's, were this one cut short.
-        outdated = [self.root / "index.html", self.root / "regions.csv"]
         for name in _FILES:
             if name in files:
-                with replacing(folder / name) as scratch:
-                    scratch.write_bytes(files[name])
-            else:
-                outdated.append(folder / name)
-        for path in filter(Path.is_file, outdated):
-            _remove(path)
+                write_bytes(folder / name, files[name])
+            elif (folder / name).is_file():
+                _remove(folder / name)
+        # The overview of an earlier run would pass for this one's, were this one cut short.
+        for name, text in _UNFINISHED.items():
+            if (self.root / name).is_file():
+                write_text(self.root / name, text)
         return {**record, "files": _checksums(folder), "stamp": _stamp(folder)}
 
     def holds(self, region: str, record: Mapping[str, Any]) -> bool:

@@ -12,6 +12,7 @@ from epibayes.data.reading import read_counts, read_regions
 from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown, warn
 from epibayes.files import StrPath, cache_folder, checksum, expanded, folder_named_by
 from epibayes.fit_settings import settings_for
+from epibayes.text import shown_path
 from epibayes.workflows.studies.toml_text import read_toml
 
 _SOURCES = ("example", "path", "address")
@@ -167,6 +168,10 @@ class Study:
             return self.given[name]
         if "example" in about:
             return example(about["example"])
+        if download.is_address(about.get("path")):
+            raise OptionError(
+                f"{shown_path(about['path'])} is no path. Give it as address = in the study."
+            )
         if "path" in about:
             return self.path.parent / expanded(about["path"])
         wanted = str(about.get("sha256", "")).lower()
@@ -215,8 +220,8 @@ def load_study(
     path, built_in = expanded(study), builtin_studies()
     if not path.is_file():
         if (name := str(study).replace("-", "_")) not in built_in:
-            hint = unknown("built-in study", name, built_in)
-            raise OptionError(f"There is no file {study}. {hint}")
+            hint = unknown("built-in study", shown_path(name), built_in)
+            raise OptionError(f"There is no file {shown_path(study)}. {hint}")
         path = built_in[name]
     content = read_toml(path)
     variants = {name: _checked(f"[{name}]", content.pop(name, {}), None) for name in VARIANTS}

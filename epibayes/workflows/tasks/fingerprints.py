@@ -7,6 +7,7 @@ import functools
 import hashlib
 import importlib
 import importlib.util
+import itertools
 import json
 import os
 import sys
@@ -25,6 +26,7 @@ from epibayes.files import checksum
 from epibayes.tagged_json import encode
 
 _PACKAGE = epibayes.__name__
+_LOOKUPS = ("LOAD_GLOBAL", "LOAD_NAME")
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
@@ -228,21 +230,29 @@ class Fingerprints:
             else:
                 beside = isinstance(constant, str) and self._file(constant, folder)
                 constants.append([self._spell(constant), beside or None])
+        # A module that is handed on, and not just asked for a member, may be asked for any.
+        instructions = [
+            step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"
+        ]
+        whole = {
+            step.argval
+            for step, following in itertools.pairwise(instructions)
+            if step.opname in _LOOKUPS and following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
+        }
         used = {
-            name: self._module(value, _names_in(code))
+            name: self._module(value, None if name in whole else _names_in(code))
             if isinstance(value, types.ModuleType)
             else self._spell(value)
-            for name, value in self._looked_up(code, scope)
+            for name, value in self._looked_up(instructions, scope)
         }
         signature = [code.co_argcount, code.co_kwonlyargcount, code.co_varnames]
         steps = (code.co_code + code.co_exceptiontable).hex()
         return [steps, signature, code.co_names, constants, used]
 
-    def _looked_up(self, code: types.CodeType, scope: Mapping[str, Any]) -> Iterator[Any]:
-        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    def _looked_up(self, steps: list[dis.Instruction], scope: Mapping[str, Any]) -> Iterator[Any]:
         for at, step in enumerate(steps):
             name = step.argval
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and name in scope:
+            if step.opname in _LOOKUPS and name in scope:
                 # What is only added to a list cannot bear on the result.
                 is_log = isinstance(scope[name], list) and steps[at + 1].argval == "append"
                 if not is_log and name != "__file__":

@@ -14,9 +14,10 @@ import pytest
 
 from epibayes.data import limits
 from epibayes.data.reader.bytes import download, transfer
-from epibayes.data.reader.bytes.download import fetch, shown_address
+from epibayes.data.reader.bytes.download import fetch
 from epibayes.data.reading import read_counts
 from epibayes.errors import DataError, EpibayesWarning, OptionError
+from epibayes.text import shown_address
 
 CONTENT = b"date,cases\n2020-03-01,5\n"
 CHECKSUM = hashlib.sha256(CONTENT).hexdigest()

@@ -242,3 +242,16 @@ def test_columns_that_are_covariates_after_all(covariates):
         covariates("date,school,x\n2020-03-01,open,4\n2020-03-08,closed,2\n")
     with pytest.warns(EpibayesWarning, match="1.250 is read as 1250"):
         covariates("date;x\n2020-03-01;1.250\n2020-03-08;1.100\n")
+
+
+def test_months_and_years_hold_from_their_first_days(saved, policies, covariates):
+    months = pd.period_range("2022-05", periods=3, freq="M")
+    frame = pd.DataFrame({"rain": [0, 1, 0.5]}, index=months)
+    for given in (frame, frame.rename_axis("month").reset_index(), {"rain": frame["rain"]}):
+        found = read_covariates(given, True)[None]["rain"]
+        assert found.to_dict() == {"2022-05-01": 0, "2022-06-01": 1, "2022-07-01": 0.5}
+    yearly = read_covariates(saved("year,cover\n2014,0.8\n2015,0.9\n2016,0.7\n"), True)[None]
+    assert yearly.index.tolist() == ["2014-01-01", "2015-01-01", "2016-01-01"]
+    assert policies("policy,start\nnets,2022-09\n") == {None: {"nets": ["2022-09-01"]}}
+    with pytest.warns(EpibayesWarning, match="last day of a month"):
+        covariates("date,rain\n2022-05-31,0\n2022-06-30,1\n2022-07-31,0\n")

@@ -166,3 +166,14 @@ for scale in (2, 3):
 def test_workers_that_stay_do_not_run_the_code_from_before_an_edit(tmp_path):
     said = subprocess.check_output([sys.executable, "-c", RELOADING], cwd=tmp_path, text=True)
     assert said.split("\n")[:2] == ["{1: 2, 2: 4}", "{1: 3, 2: 6}"]
+
+
+def test_a_module_that_is_handed_on_counts_whole():
+    def key(rate):
+        settings = types.ModuleType("my_settings")
+        settings.RATE = rate
+        scope = {"__name__": "mine", "settings": settings}
+        exec("def pick(given): return given.RATE\ndef task(): return pick(settings)", scope)
+        return Fingerprints().of(scope["task"])
+
+    assert key(1) == key(1) != key(2)

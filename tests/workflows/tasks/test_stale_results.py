@@ -186,7 +186,12 @@ def test_regions_leave_nothing_that_passes_for_this_runs(recwarn):
     assert Path("out/A/forecast.csv").exists()
     Path("out/mine").mkdir()
     Path("out/mine/summary.csv").write_text("a fit of the user's own")
+    Path("out/regions.csv").chmod(0o600)
+    Path("out/index.html").rename("published.html")
+    Path("out/index.html").symlink_to("../published.html")
     run("AB")
+    assert Path("out/regions.csv").stat().st_mode & 0o777 == 0o600
+    assert "B/report.html" in Path("published.html").read_text()
     assert not Path("out/A/forecast.csv").exists()
     assert not [item for item in recwarn if "earlier run" in str(item.message)]
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from epibayes.errors import DataError, OptionError
 from epibayes.files import cache_folder, checksum, replacing
-from epibayes.text import terminal_text
+from epibayes.text import shown_address
 
 SILENCE_SECONDS = 30.0
 TOTAL_SECONDS = 1800.0
@@ -16,17 +16,6 @@ TOTAL_SECONDS = 1800.0
 def is_address(source: object) -> bool:
     """Tell whether a source is an http or https address."""
     return isinstance(source, str) and source.lower().startswith(("http://", "https://"))
-
-
-def shown_address(address: str) -> str:
-    """Return an address for a message, without its user name, password, query and fragment."""
-    scheme, slashes, rest = address.partition("//")
-    if not re.fullmatch(r"\s*[\w+.-]*:?", scheme):
-        scheme, slashes, rest = "", "", address
-    # What follows a colon and is no port is a password, even if it holds an unescaped / ? or #.
-    rest = re.sub(r"^[^/?#@:\[]*:(?!\d+[/?#])[^@]*@", "", rest)
-    rest = re.sub(r"^[^/?#]*@", "", rest)
-    return terminal_text(scheme + slashes + re.split(r"[?#;]", rest)[0])
 
 
 def fetch(address: str, sha256: str | None = None) -> Path:

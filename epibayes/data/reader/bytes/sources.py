@@ -15,9 +15,9 @@ from typing import Any
 from epibayes.data import limits
 from epibayes.data.examples import EXAMPLES
 from epibayes.data.notes import listed
-from epibayes.data.reader.bytes.download import fetch, is_address, shown_address
+from epibayes.data.reader.bytes.download import fetch, is_address
 from epibayes.errors import DataError, OptionError
-from epibayes.text import terminal_text
+from epibayes.text import shown_address, shown_path
 
 ZIP_MARK = b"PK\x03\x04"
 _PACKERS: dict[bytes, Callable[..., Any]] = {
@@ -49,8 +49,7 @@ def _stored_bytes(source: Any) -> tuple[str, bytes]:
     if is_address(source):
         name, path = shown_address(source), fetch(source)
     elif isinstance(source, str | os.PathLike):
-        text = os.fspath(source)
-        name, path = (shown_address if "://" in text else terminal_text)(text)[:300], Path(source)
+        name, path = shown_path(os.fspath(source))[:300], Path(source)
     else:
         raise OptionError(
             "The source must be a path, an address, an open file, a DataFrame or a Series, "

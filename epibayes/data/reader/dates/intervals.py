@@ -34,6 +34,9 @@ def interval_ends(
         axis = Axis(True, "month", months=length)
         noun = axis.noun(length) + " period" * (length == 6)
         notes.say(f"The counts are by {noun}, and each is dated by the last day of its {noun}.")
+        is_told = written.months or options.unit or unit_named(header) in ("month", "year")
+        if not is_told and days[0] != month_ends(months_of(days[0])):
+            notes.say("If each was measured on its own date, give dated_by='end' (--dated-by end).")
         return times, axis
     axis = Axis(True, "day", weekly=len(days) > 1 and not np.ptp(days % 7))
     return written.times + _days_after(days, axis, header, time.opens, options, notes), axis

@@ -1,6 +1,7 @@
 """A table of covariates to columns of numbers by date."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pyarrow as pa
 from epibayes.data import vocabulary
 from epibayes.data.notes import Notes, quoted
 from epibayes.data.reader.dates import parsing
-from epibayes.data.reader.dates.forms import units_written
+from epibayes.data.reader.dates.forms import YEAR, units_written
 from epibayes.data.reader.dates.time_columns import find_time
 from epibayes.data.reader.dates.written import place_in, read_written
 from epibayes.data.reader.options import Options
@@ -68,6 +69,9 @@ def _dates(table: Table, notes: Notes) -> tuple[list[str], np.ndarray, None]:
     time = find_time(table, Options(), (), notes)
     if not time.across:
         written = read_written(table, time, [], Options(), Notes() if time.guessed else notes)
+    if not time.across and not written.dated and all(map(YEAR.fullmatch, written.cells.texts)):
+        firsts = np.array([parsing.day_number(int(year), 1, 1) for year in written.times])
+        written = replace(written, times=firsts, dated=True, months=12)
     if time.across or not written.dated:
         raise DataError(f"{table.source} needs a column called date, or an index of dates.")
     days = written.times[written.cells.codes]
@@ -75,7 +79,13 @@ def _dates(table: Table, notes: Notes) -> tuple[list[str], np.ndarray, None]:
         row = int(is_wrong.argmax())
         raise parsing.not_a_date(place_in(table, time)(row), written.cells.text_at(row))
     if written.months:
-        notes.say("The value of each month holds from its first day.")
+        notes.say("The value of each month or year holds from its first day.")
+    elif len(set(days)) > 2 and parsing.as_dates(days).is_month_end.all():
+        notes.doubt(
+            "month ends",
+            "Each value holds from its date on, which is the last day of a month. If it is the "
+            "value of that month, date it by the month, as 2023-01.",
+        )
     return written.names, days, None
 
 

@@ -9,7 +9,12 @@ import pyarrow as pa
 from epibayes.data import vocabulary
 from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.dates import parsing
-from epibayes.data.reader.dates.forms import recognise_number, units_written, whole_number
+from epibayes.data.reader.dates.forms import (
+    recognise_number,
+    units_written,
+    whole_number,
+)
+from epibayes.data.reader.dates.months import first_days, periods_written
 from epibayes.data.reader.options import Options
 from epibayes.data.reader.side_tables import common
 from epibayes.data.reader.table.cells import kind_of
@@ -135,7 +140,7 @@ def _holds_times(table: Table, name: str, dated: bool) -> bool:
         return False
     if not texts:
         return bool(table.headers[name])
-    if any(kind_of(text) == "date" for text in texts):
+    if any(kind_of(text) == "date" for text in texts) or (dated and periods_written(texts)):
         return True
     if dated:
         is_week = mentions(name, vocabulary.WEEK)
@@ -219,7 +224,12 @@ def _times(
         column, row = divmod(at, len(table))
         return f"{table.source}, row {table.number_of(row)}, column {quoted(names[column])}"
 
-    days = parsing.read_days(cells, " ".join(names[:2]), place, Options(), notes)[cells.codes]
+    header = " ".join(names[:2])
+    if months := first_days(cells.texts, f"date {header}", table.source, Options(), Notes()):
+        notes.say("A month stands for its first day.")
+    days = (months[0] if months else parsing.read_days(cells, header, place, Options(), notes))[
+        cells.codes
+    ]
     is_wrong = (days < parsing.FIRST_DAY) | (days > parsing.LAST_DAY)
     if strict and is_wrong.any():
         at = int(is_wrong.argmax())
