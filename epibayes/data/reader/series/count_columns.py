@@ -30,7 +30,7 @@ def find_count_column(
     table.of_kind(free)  # in one pass
     numbers = [name for name in free if _is_numeric(table, name)]
     numeric = [name for name in numbers if not _describes_rows(table, name, dates_repeat, numbers)]
-    whole = [name for name in numeric if not any(map(is_fraction, set(table.sample(name))))]
+    whole = {name for name in numeric if not any(map(is_fraction, set(table.sample(name))))}
     # A column of counts with one slip in it must not lose to another column unseen.
     candidates = [
         name

@@ -131,8 +131,9 @@ class LongShape(DatedRows):
             or is_code(table, name)
             or (name in few and not mentions(name, COUNT) and meaning(name, few[name]) == "times")
         ]
-        rest = [name for name in numbers if name not in codes and not mentions(name, COUNT)]
-        return [(name, name not in rest) for name in labels + codes + dates + rest]
+        sure = dict.fromkeys(labels + codes + dates, True)
+        rest = [(name, False) for name in numbers if not (name in sure or mentions(name, COUNT))]
+        return [*sure.items(), *rest]
 
     def _refuse_conflicts(self, rows: np.ndarray, firsts: np.ndarray, seconds: np.ndarray) -> None:
         """Refuse pairs of rows with one date and the same labels, unless they are duplicates."""

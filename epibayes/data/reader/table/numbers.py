@@ -48,6 +48,8 @@ def to_number(text: str, decimal: str) -> float:
 
 def is_fraction(text: str) -> bool:
     """Tell whether a cell cannot be a whole number with either decimal mark."""
+    if text.isdecimal():
+        return False
     numbers = [number for mark in ".," if np.isfinite(number := to_number(text, mark))]
     return text.endswith("%") or (bool(numbers) and not any(map(float.is_integer, numbers)))
 
