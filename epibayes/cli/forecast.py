@@ -54,7 +54,7 @@ def command(data: str, out: str | None, report: str | None, by: str | None, **mo
         if path.is_file() and expanded(data).exists() and path.samefile(expanded(data)):
             raise OptionError(f"{path} holds the counts, and would be overwritten.")
 
-    from epibayes.data.counts import label
+    from epibayes.data.gridding import label
     from epibayes.data.notes import counted
     from epibayes.report.verdict import assumed_in
     from epibayes.workflows.forecasts import hub, quantiles

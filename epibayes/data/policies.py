@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import Counts
+from epibayes.data.gridding import label
 from epibayes.data.notes import listed, quoted
 from epibayes.data.reader.side_tables.common import opened
 from epibayes.data.reader.side_tables.policies import Spell, read_spells

@@ -7,7 +7,8 @@ from typing import Any, overload
 
 import pandas as pd
 
-from epibayes.data.counts import DATE, stated_unit
+from epibayes.data.counts import DATE
+from epibayes.data.gridding import stated_unit
 from epibayes.data.notes import Notes, counted, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.options import Options

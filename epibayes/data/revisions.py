@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import Notes, listed
 from epibayes.errors import DataError
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import Counts
+from epibayes.data.gridding import label
 from epibayes.data.notes import listed
 
 ZEROS = ("auto", "unreported", "observed")

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from epibayes.data.counts import as_counts, label
+from epibayes.data.counts import as_counts
+from epibayes.data.gridding import label
 from epibayes.data.months import kept_even
 from epibayes.data.notes import counted, listed
 from epibayes.data.unreported import find_gaps, runs, stretches

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from epibayes import compat
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 
 COLUMNS = ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "ess_tail", "r_hat"]
 

@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import linalg
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import DATE, Counts, label
+from epibayes.data.counts import DATE, Counts
+from epibayes.data.gridding import label
 from epibayes.data.notes import listed
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.dynamics.band import Band, convolution, picking

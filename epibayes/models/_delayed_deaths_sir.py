@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, as_counts, label
+from epibayes.data.counts import Counts, as_counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError, OptionError, check_choice

@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
 from epibayes.compiling.graphs import as_data, built_apart
-from epibayes.data.counts import DATE, Counts, label
+from epibayes.data.counts import DATE, Counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.noise import LARGEST_RATE, stray_probability
 from epibayes.errors import DataError, check_number
 from epibayes.models.blueprint import Stream

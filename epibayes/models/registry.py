@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 
 from epibayes import models
-from epibayes.data.counts import unit_notes
+from epibayes.data.gridding import unit_notes
 from epibayes.errors import OptionError, check_choice, unknown
 from epibayes.models.priors import as_prior
 from epibayes.models.traits import Traits

@@ -15,7 +15,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.files import StrPath, write_text
 from epibayes.report.panels import STYLE, grid
 from epibayes.text import terminal_text

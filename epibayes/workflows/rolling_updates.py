@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes.data.counts import Counts, as_counts, label
+from epibayes.data.counts import Counts, as_counts
+from epibayes.data.gridding import label
 from epibayes.errors import DataError, check_number, check_seed, check_whole, renamed
 from epibayes.files import StrPath, check_folder, write_table, write_text
 from epibayes.fitting import Fit, fit, load

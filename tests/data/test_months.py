@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epibayes.data.counts import as_counts, as_reported, label
+from epibayes.data.counts import as_counts, as_reported
+from epibayes.data.gridding import label
 from epibayes.data.regions import aligned, common_dates, on_grids, until
 from epibayes.errors import DataError, EpibayesWarning, OptionError
 

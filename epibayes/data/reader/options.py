@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epibayes.data.counts import UNIT_DAYS
+from epibayes.data.gridding import UNIT_DAYS
 from epibayes.data.unreported import ZEROS
 from epibayes.errors import OptionError, check_choice, unknown
 

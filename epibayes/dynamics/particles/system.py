@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.dynamics.noise import draw_counts
 from epibayes.dynamics.particles import loop
 from epibayes.dynamics.particles.binomial_chain import OVERFULL, rates_kernel

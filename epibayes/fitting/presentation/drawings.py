@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from epibayes import compat
-from epibayes.data.counts import grid_labels
+from epibayes.data.gridding import grid_labels
 from epibayes.errors import OptionError
 from epibayes.fitting.residuals import Residuals, streams_of
 from epibayes.models.blueprint import Blueprint, Stream

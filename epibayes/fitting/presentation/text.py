@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import DATE, REGION, UNIT_DAYS, label
+from epibayes.data.counts import DATE, REGION
+from epibayes.data.gridding import UNIT_DAYS, label
 from epibayes.fitting.summary import entries
 from epibayes.report.page import number_text
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epibayes.data.counts import Counts, as_counts, label
+from epibayes.data.counts import Counts, as_counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.noise import scatter
 from epibayes.errors import DataError, OptionError
 from epibayes.models.blueprint import Blueprint

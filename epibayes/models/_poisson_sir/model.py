@@ -10,7 +10,8 @@ import numpy as np
 import pymc as pm
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import DATE, Counts, as_counts, label
+from epibayes.data.counts import DATE, Counts, as_counts
+from epibayes.data.gridding import label
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
 from epibayes.models import observation
 from epibayes.models._poisson_sir import days

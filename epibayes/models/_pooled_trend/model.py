@@ -12,7 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import DATE, label
+from epibayes.data.counts import DATE
+from epibayes.data.gridding import label
 from epibayes.data.regions import aligned, find_total, usable_regions
 from epibayes.errors import DataError, check_whole
 from epibayes.models._pooled_trend import terms

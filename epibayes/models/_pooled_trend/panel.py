@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import Counts, as_reported, label
+from epibayes.data.counts import Counts, as_reported
+from epibayes.data.gridding import label
 from epibayes.data.months import MONTH_DAYS
 from epibayes.errors import DataError, warn
 

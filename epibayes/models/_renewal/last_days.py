@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.reporting import Reporting
 from epibayes.report import Finding

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import Counts
+from epibayes.data.gridding import label
 from epibayes.data.notes import listed
 from epibayes.data.unreported import runs
 from epibayes.models._renewal.design import Design, period_days

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import Counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.process import Process, Term
 from epibayes.errors import OptionError, check_choice, check_whole

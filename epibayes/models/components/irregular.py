@@ -12,7 +12,8 @@ import xarray as xr
 from scipy import special, stats
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import Counts, label
+from epibayes.data.counts import Counts
+from epibayes.data.gridding import label
 from epibayes.data.holiday_calendar import Holidays, read_holidays
 from epibayes.data.notes import counted, listed
 from epibayes.data.unreported import ZEROS, Gaps, find_gaps, stretches

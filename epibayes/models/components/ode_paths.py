@@ -9,7 +9,8 @@ import pymc as pm
 import xarray as xr
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import DATE, Counts, label
+from epibayes.data.counts import DATE, Counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError
 from epibayes.models.blueprint import Blueprint

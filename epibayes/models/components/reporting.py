@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from scipy import linalg
 
 from epibayes.compiling.graphs import as_data
-from epibayes.data.counts import DATE, REGION, Counts, label
+from epibayes.data.counts import DATE, REGION, Counts
+from epibayes.data.gridding import label
 from epibayes.dynamics.band import Band, convolution, picking, repeated, summing
 from epibayes.dynamics.delays import Delay
 from epibayes.errors import DataError, OptionError

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epibayes.data.counts import DATE, REGION, label
+from epibayes.data.counts import DATE, REGION
+from epibayes.data.gridding import label
 from epibayes.models.parameters import Quantity
 from epibayes.models.reporter import Curve
 

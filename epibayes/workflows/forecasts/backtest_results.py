@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import counted, quoted
 from epibayes.errors import check_choice, renamed
 from epibayes.files import StrPath

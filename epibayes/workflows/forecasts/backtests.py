@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from epibayes.data.counts import as_reported, label
+from epibayes.data.counts import as_reported
+from epibayes.data.gridding import label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.regions import Regions, common_dates, find_total, on_grids, until
 from epibayes.errors import DataError, OptionError, check_choice, check_whole, warn

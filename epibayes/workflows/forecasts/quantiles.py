@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.notes import listed, quoted
 from epibayes.data.regions import Regions, common_dates, on_grids, until

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.reader.bytes.download import fetch, is_address
 from epibayes.data.reader.bytes.sources import read_bytes
 from epibayes.data.reading import read_counts, read_regions, read_vintages

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.errors import check_choice, check_whole
 from epibayes.files import StrPath
 from epibayes.models.components.autoregression import Benchmark

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import counted
 from epibayes.errors import check_choice
 from epibayes.files import StrPath, expanded, write_table

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from epibayes.data import vocabulary
-from epibayes.data.counts import unit_notes
+from epibayes.data.gridding import unit_notes
 from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.dates import months, parsing, seasons
 from epibayes.data.reader.dates.forms import (

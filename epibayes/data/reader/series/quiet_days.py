@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 
 from epibayes.data import limits
-from epibayes.data.counts import UNIT_DAYS
+from epibayes.data.gridding import UNIT_DAYS
 from epibayes.data.notes import Notes, counted
 from epibayes.data.reader.dates.axis import Axis
 from epibayes.data.reader.dates.parsing import day_number

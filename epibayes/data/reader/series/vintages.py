@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import Notes, quoted
 from epibayes.data.reader.dates.parsing import parse_dates
 from epibayes.data.reader.options import Options

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 
 from epibayes.data import limits
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import quoted
 from epibayes.data.reader.table.cells import main_kind
 from epibayes.data.reader.table.text_table import Table, new_table

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epibayes.data.counts import label
+from epibayes.data.gridding import label
 from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.table.cells import comparable
 from epibayes.data.reader.table.text_table import Table
