@@ -35,6 +35,12 @@ def test_the_report_stands_alone_and_keeps_text_as_text(school_fit, tmp_path):
     assert not plt.get_fignums()
 
 
+@pytest.mark.filterwarnings("ignore::epibayes.EpibayesWarning")
+def test_one_chain_has_a_rank_plot(school):
+    figure = eb.fit(school, chains=1, draws=201, tune=200, seed=1).plot("rank")
+    assert any(axes.has_data() for axes in figure.axes)
+
+
 def test_the_plot_shows_the_counts_and_the_median_prediction(school_fit):
     figure = school_fit.plot("counts", forecast=3)
     lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
