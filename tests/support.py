@@ -32,6 +32,11 @@ def assert_converged(fit):
     assert "diverging" not in statistics or statistics["diverging"].mean() < 0.0005
 
 
+def unwrapped(result):
+    """Return a printed result on one line, since its breaks move with the numbers in it."""
+    return " ".join(str(result).split())
+
+
 def slopes(function, point, step=1e-6):
     """Return a gradient by central differences."""
     offsets = step * np.eye(len(point))

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from simulations import FAULTS, daily, noisy, reported_on, seir, seir_onsets
+from support import unwrapped
 
 import epibayes as eb
 from epibayes.data.counts import as_counts
@@ -97,14 +98,14 @@ def test_where_the_counts_explain_a_failure_that_comes_first():
         verdict = eb.fit(model, draws=10, tune=30, **SETTINGS).diagnose()
     assert verdict.problems[0].check == "zeros"
     assert "does not suit the counts" in verdict.headline
-    assert "Run longer" not in str(verdict)
+    assert "Run longer" not in unwrapped(verdict)
 
 
 def test_a_short_run_on_sound_counts_is_told_to_run_longer(school):
     with pytest.warns(eb.EpibayesWarning, match="Do not trust"):
         verdict = eb.fit(school, draws=10, **SETTINGS).diagnose()
     assert verdict.problems[0].about == "sampler"
-    assert "Run longer" in str(verdict)
+    assert "Run longer" in unwrapped(verdict)
 
 
 def test_a_change_point_after_the_last_count_rests_on_the_prior():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from support import unwrapped
 
 import epibayes as eb
 from epibayes.fitting import checks
@@ -61,7 +62,7 @@ def test_good_fits_pass(school_fit, nyc_fit):
 def test_a_model_that_misses_the_counts_fails_although_it_converged(nyc_fit):
     verdict = nyc_fit.refit(eb.example("nyc_cases")[:45], draws=1000).diagnose()
     assert levels(verdict.problems)["coverage"] == "fail"
-    assert "negative binomial" in " ".join(str(verdict).split())
+    assert "negative binomial" in unwrapped(verdict)
 
 
 def test_a_conflict_with_the_prior_is_named(school_fit):

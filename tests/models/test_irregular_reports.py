@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 from simulations import daily, noisy, reported_on, seir, seir_onsets
-from support import real_data
+from support import real_data, unwrapped
 
 import epibayes as eb
 from epibayes.compiling.interpreter import evaluate
@@ -59,7 +59,7 @@ def test_weekend_gaps_are_fitted_said_and_forecast(tmp_path):
     fit = eb.load(fitted(reported_on(FLAT, DAYS % 7 < 5)).save(tmp_path / "fit.nc"))
     assert_flat(fit)
     assert "20 days had no report" in said(fit, "unreported")
-    assert "2023-03-11 to 2023-03-12" in " ".join(str(fit).split())
+    assert "2023-03-11 to 2023-03-12" in unwrapped(fit)
     medians = fit.forecast(7).median(("chain", "draw")).values
     assert medians == pytest.approx([600, 200, 200, 200, 200, 0, 0], rel=0.2)
 
@@ -122,7 +122,7 @@ def test_an_outbreak_that_is_over_is_not_forecast_to_go_on():
     rows = pd.DataFrame({"onset": cases.index.repeat(cases.astype(int))})
     fit = fitted(eb.read_counts(rows, line_list=True, end="2023-03-03"))
     assert fit.forecast(7).sum("date").quantile(0.9) <= 1
-    assert "rests mostly on the prior" in str(fit)
+    assert "rests mostly on the prior" in unwrapped(fit)
 
 
 def test_a_compartmental_model_takes_the_same_part():
