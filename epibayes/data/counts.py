@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from epibayes.data import months as calendar
-from epibayes.data.gridding import UNIT_DAYS, as_numbers, grid_labels, label, on_grid, stated_unit
+from epibayes.data.gridding import (
+    UNIT_DAYS,
+    as_numbers,
+    grid_labels,
+    label,
+    labels_after,
+    on_grid,
+    stated_unit,
+)
 from epibayes.errors import DataError, OptionError
 
 # The names of dimensions
@@ -155,8 +163,7 @@ class Counts:
         A week's number stands for its last day, so a day between two gets the later one.
         """
         offsets = -(-np.asarray(days, dtype=np.int64) // self._days_a_number)
-        shift = pd.to_timedelta(offsets, unit="D") if self.is_dated else offsets
-        return pd.Index(self.dates[0] + shift, name="date")
+        return labels_after(self.dates[0], offsets)
 
     def _dates_from(self, start: int, stop: int) -> pd.Index:
         if not self.months:

@@ -22,6 +22,12 @@ def label(date: Any) -> str:
     return date.strftime("%Y-%m-%d") if isinstance(date, datetime.date) else str(date)
 
 
+def labels_after(first: Any, offsets: np.ndarray) -> pd.Index:
+    """Return the dates some days after a date, or the numbers that far above a number."""
+    shift = pd.to_timedelta(offsets, unit="D") if isinstance(first, pd.Timestamp) else offsets
+    return pd.Index(first + shift, name="date")
+
+
 def stated_unit(counts: pd.Series | pd.DataFrame) -> str | None:
     """Return what the numbers of an index count, if ``attrs["unit"]`` or its name says."""
     unit = counts.attrs.get("unit")
@@ -111,10 +117,7 @@ def on_grid(series: pd.Series) -> dict[str, Any]:
     values = np.full(length, np.nan)
     values[days // step] = series.to_numpy()
     unit = "day" if dated else stated_unit(series) or "day"
-    offsets = step * np.arange(length)
-    dates = pd.Index(
-        first + (pd.to_timedelta(offsets, unit="D") if dated else offsets), name="date"
-    )
+    dates = labels_after(first, step * np.arange(length))
     fields = {"step": step * UNIT_DAYS[unit], "name": name, "unit": unit}
     return fields | _with_spans(values, dates, spans)
 
