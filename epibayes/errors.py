@@ -48,6 +48,12 @@ def quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=EpibayesWarning)
 
 
+def first_line(error: BaseException) -> str:
+    """Name another library's error, without the pages that PyTensor adds to a message."""
+    lines = str(error).strip().splitlines()
+    return type(error).__name__ + (f": {lines[0].strip().rstrip('.')}" if lines else "")
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> OptionError:
     """Build the error for a name that is not among `known`, with the nearest as a suggestion."""
     names = [str(item) for item in known]

@@ -2,26 +2,36 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.ops import TypeCastingOp
+from pytensor.compile.ops import TypeCastingOp, ViewOp
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer, node_rewriter
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Exp
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.type import TensorType
 
+from epibayes.compiling import fence
+from epibayes.compiling.kernels import sources
 from epibayes.compiling.ops import KernelOp
+from epibayes.errors import OptionError, first_line
 
-_KNOWN_PACKAGES = ("pytensor.", "pymc.", "epibayes.")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class NoGradient(OptionError):
+    """A graph holds an operation that cannot be differentiated."""
 
 
 class Data(TypeCastingOp):
@@ -32,6 +42,7 @@ class Data(TypeCastingOp):
     """
 
     __props__ = ("serial",)
+    epibayes_listed = True
     _serials = itertools.count()
 
     def __init__(self) -> None:
@@ -72,12 +83,40 @@ def built_apart(build: Callable[..., list[Variable]], *inputs: Any) -> list[Vari
     """
     real = [pt.as_tensor_variable(item) for item in inputs]
     stand_ins = [item.type() for item in real]
-    outputs = build(*stand_ins)
-    memo = dict(zip(stand_ins, real, strict=True))
-    for node in toposort(outputs):
-        clone = node.clone_with_new_inputs([memo.get(item, item) for item in node.inputs])
-        memo.update(zip(node.outputs, clone.outputs, strict=True))
-    return [memo[output] for output in outputs]
+    return substituted(build(*stand_ins), dict(zip(stand_ins, real, strict=True)))
+
+
+def substituted(
+    outputs: Sequence[Variable], values: Mapping[Variable, Variable], kept: Sequence[Variable] = ()
+) -> list[Variable]:
+    """Replace some variables. What is `kept`, or depends on none of them, is not copied."""
+    memo = {**values, **{variable: variable for variable in kept}}
+    for node in toposort(outputs, blockers=memo):
+        inputs = [memo.get(item, item) for item in node.inputs]
+        if inputs != node.inputs:
+            for old, new in zip(
+                node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True
+            ):
+                memo.setdefault(old, new)
+    return [memo.get(output, output) for output in outputs]
+
+
+def total(terms: Iterable[Variable]) -> Variable:
+    """Return the sum of every element of the terms."""
+    # One of pymc.dims gives up its labels as `values`.
+    return pt.add(*(getattr(term, "values", term).sum() for term in terms))
+
+
+def with_slopes(output: Variable, free: Sequence[Variable]) -> list[Variable]:
+    """Return a scalar and its gradients, made stable first as PyMC does."""
+    output = pm.pytensorf.rewrite_pregrad(output)
+    try:
+        return [output, *pytensor.grad(output, list(free), disconnected_inputs="ignore")]
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise NoGradient(
+            f"NUTS needs a gradient, and a part of this model has none: {first_line(error)}. Use "
+            'sampler="metropolis".'
+        ) from error
 
 
 def as_data(value: Any) -> Variable:
@@ -119,10 +158,10 @@ def lift_data(
     def lift(variable: Variable) -> None:
         if isinstance(variable, Constant) or variable in constant or variable in inputs:
             return
-        if isinstance(variable.type, TensorType):
+        if isinstance(variable.type, TensorType) and not _is_exponential(variable):
             shape = [1 if length == 1 else None for length in variable.type.shape]
             inputs[variable] = pt.tensor(dtype=variable.dtype, shape=shape)
-        elif variable.owner:  # an index or a slice: look for the arrays that it is made of
+        elif variable.owner:  # or an index or a slice: look for the arrays that it is made of
             for item in variable.owner.inputs:
                 lift(item)
 
@@ -136,13 +175,22 @@ def lift_data(
     return lifted, {new: old for old, new in inputs.items()}
 
 
+def _is_exponential(variable: Variable) -> bool:
+    """Say whether it is an exp, which rewrites such as that of log(exp(a) + exp(b)) must see."""
+    while variable.owner and isinstance(variable.owner.op, DimShuffle | ViewOp):
+        variable = variable.owner.inputs[0]
+    return isinstance(variable.owner and getattr(variable.owner.op, "scalar_op", None), Exp)
+
+
 def kernel_ops(outputs: Sequence[Variable]) -> list[KernelOp]:
     """List the operations whose kernels must be linked before the graph's code is loaded."""
     return [node.op for node in toposort(outputs) if isinstance(node.op, KernelOp)]
 
 
 def fingerprint(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[str, ...] | None:
-    """Describe what a graph computes; None if it holds an operation whose code we cannot see."""
+    """Describe what a graph computes; None if it holds anything that is not listed."""
+    if fence.obstacle(outputs):
+        return None
     lines = tuple(_describe(inputs, outputs))
     return None if "" in lines else lines
 
@@ -154,7 +202,8 @@ def _describe(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Iterat
         if not isinstance(variable, Constant):
             return names[variable]
         data: Any = variable.data
-        return repr((variable.type, data.tobytes() if isinstance(data, np.ndarray) else data))
+        content = (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else data
+        return repr((variable.type, content))
 
     yield repr([variable.type for variable in inputs])
     for position, node in enumerate(toposort(outputs, blockers=inputs)):
@@ -165,18 +214,17 @@ def _describe(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Iterat
 
 
 def _describe_op(op: Any) -> Iterator[str]:
-    in_python = getattr(op, "calls_python", type(op).__name__ == "FromFunctionOp")
-    if in_python or not type(op).__module__.startswith(_KNOWN_PACKAGES):
-        yield ""
-    elif isinstance(op, KernelOp):
-        yield op.kernel.key or ""
+    # A check's message names a parameter and changes nothing that is computed.
+    keys = [key for key in getattr(op, "__props__", ()) if key != "msg"]
+    if isinstance(op, KernelOp):
+        for kernel in (op.kernel, *op.gradient_kernels):
+            yield kernel.key or ""
+        yield from filter(None, (type(op).__name__, *sources(type(op).__module__)))  # its pullback
     elif isinstance(op, HasInnerGraph):
-        yield f"{type(op)} {getattr(op, 'info', '')}"
+        yield f"{type(op)} {op}"
         yield from _describe(op.inner_inputs, op.inner_outputs)
     elif inner := getattr(op, "scalar_op", None) or getattr(op, "core_op", None):
-        yield f"{type(op)} {op} {getattr(op, 'axis', '')}"
+        yield f"{type(op)} {op} {getattr(op, 'axis', '')} {getattr(op, 'acc_dtype', '')}"
         yield from _describe_op(inner)
     else:
-        # A check's message names a parameter and changes nothing that is computed.
-        props = [getattr(op, key) for key in getattr(op, "__props__", ()) if key != "msg"]
-        yield f"{type(op)} {[str(prop) for prop in props] or op}"
+        yield f"{type(op)} {[str(getattr(op, key)) for key in keys] or op}"

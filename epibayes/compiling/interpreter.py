@@ -1,9 +1,11 @@
 """PyTensor graphs evaluated in NumPy, for many draws at once, with nothing to compile.
 
 Derived quantities and predictions are needed once per draw, not once per leapfrog step. Array
-arithmetic over all draws takes milliseconds, where compiling the same graph takes seconds.
+arithmetic over all draws takes milliseconds, where compiling the same graph takes seconds. A graph
+that `fence` does not list is evaluated by PyMC instead.
 """
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,21 +23,29 @@ from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.type import TensorType
 from scipy import special
 
+from epibayes.compiling import by_pymc, fence
 from epibayes.compiling.graphs import built_apart, untraced
 from epibayes.compiling.ops import KernelOp
+from epibayes.compiling.stabilising import LostDigits, stable, watches
 
 Values = Mapping[Variable, Any]
 
 
-class Program:
-    """A graph made ready to be evaluated many times."""
+class Steps:
+    """A graph's operations, run one by one just as they are written.
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+    If they are `watched`, one that a stable form would improve on raises `LostDigits`.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], watched: bool = False
+    ) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._roots = [v for v in graph_inputs(outputs, blockers=inputs) if v not in self._inputs]
         self._nodes = list(toposort(outputs, blockers=inputs))
         for node in self._nodes:
             node.op.prepare_node(node, None, None, "py")
+        self._watches = watches(self._nodes) if watched else {}
         # With a row for every draw, values that are kept past their last use fill the memory.
         self._last_use = {item: node for node in self._nodes for item in node.inputs}
         self._last_use.update(dict.fromkeys(self._outputs))
@@ -46,7 +56,9 @@ class Program:
         known.update(zip(self._inputs, inputs, strict=True))
         with np.errstate(all="ignore"):  # the branch that a switch discards may overflow
             for node in self._nodes:
-                results = _apply(node, [known[item] for item in node.inputs])
+                results = _apply(node, values := [known[item] for item in node.inputs])
+                if any(lost(values, results[0]) for lost in self._watches.get(node, ())):
+                    raise LostDigits
                 for output, result in zip(node.outputs, results, strict=True):
                     known.setdefault(output, result)
                 for item in node.inputs:
@@ -66,7 +78,9 @@ def _root_value(root: Variable, rng: np.random.Generator | None) -> Any:
 def _apply(node: Any, inputs: list[Any]) -> Sequence[Any]:
     op = node.op
     if isinstance(op, OpFromGraph):  # its own `perform` would compile the inner graph
-        return Program(op.inner_inputs, op.inner_outputs)(*inputs)
+        return Steps(op.inner_inputs, op.inner_outputs)(*inputs)
+    if getattr(op, "can_be_replaced_by_ninf", False):  # as PyMC compiles a parameter's check
+        return [inputs[0] if all(inputs[1:]) else np.full(np.shape(inputs[0]), -np.inf)]
     if isinstance(op, Blockwise) and isinstance(op.core_op, KernelOp) and op.batch_ndim(node) == 1:
         return op.core_op.for_rows(*inputs) or _kernel_by_row(op.core_op.kernel, inputs)
     if type(op).__name__ == "TruncatedNormalRV":
@@ -101,6 +115,28 @@ def _kernel_by_row(kernel: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
+class Program:
+    """A graph made ready to be evaluated many times."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        is_listed = not fence.obstacle(outputs, inputs)
+        self._run = Steps(inputs, outputs, watched=True) if is_listed else self._by_pymc()
+
+    def _by_pymc(self) -> Any:
+        return by_pymc.Function(self._inputs, self._outputs, by_pymc.STABLE)
+
+    def __call__(self, *inputs: Any, rng: np.random.Generator | None = None) -> list[Any]:
+        """Evaluate the outputs. `rng` replaces the graph's own random generators."""
+        try:
+            return self._run(*inputs, rng=rng)
+        except LostDigits:
+            outputs = stable(self._inputs, self._outputs)
+            is_listed = not fence.obstacle(outputs, self._inputs)
+            self._run = Steps(self._inputs, outputs) if is_listed else self._by_pymc()
+        return self._run(*inputs, rng=rng)
+
+
 def evaluate(
     outputs: Sequence[Variable], values: Values | None = None, rng: Any = None
 ) -> list[Any]:
@@ -112,14 +148,18 @@ def evaluate(
 def _ready_for_rows(
     outputs: Sequence[Variable], inputs: list[Variable], zero: Variable
 ) -> list[Variable]:
-    """Drop checks, which would run a row at a time, and give each row random numbers of its own.
+    """Replace checks, which would run a row at a time, and give each row its own random numbers.
 
+    A parameter's check gives -inf, as in PyMC. The others are of lengths, which NumPy checks too.
     `zero` will have a row for each draw, and so will whatever it is added to.
     """
     new: dict[Variable, Variable] = {}
     for node in toposort(outputs, blockers=inputs):
         items = [new.get(item, item) for item in node.inputs]
-        if isinstance(node.op, CheckAndRaise):
+        if getattr(node.op, "can_be_replaced_by_ninf", False):
+            valid = functools.reduce(pt.and_, map(pt.as_tensor_variable, items[1:]))
+            new[node.outputs[0]] = pt.switch(valid, items[0], -np.inf).astype(items[0].dtype)
+        elif isinstance(node.op, CheckAndRaise):
             new[node.outputs[0]] = items[0]
         elif isinstance(node.op, RandomVariable) and not any(
             (node.op.ndim_supp, *node.op.ndims_params)
@@ -140,6 +180,17 @@ def _ready_for_rows(
 @untraced
 def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) -> list[np.ndarray]:
     """Evaluate `outputs` for every row of the arrays in `draws`; the results have those rows."""
+    if not fence.obstacle(outputs, list(draws)):
+        with contextlib.suppress(LostDigits):
+            return _all_rows_at_once(outputs, draws, rng, watched=True)
+        if not fence.obstacle(rewritten := stable(list(draws), outputs), list(draws)):
+            return _all_rows_at_once(rewritten, draws, rng, watched=False)
+    return by_pymc.evaluate_draws(outputs, draws, rng)
+
+
+def _all_rows_at_once(
+    outputs: Sequence[Variable], draws: Values, rng: Any, watched: bool
+) -> list[np.ndarray]:
     rows = len(next(iter(draws.values())))
     zero = pt.scalar(dtype="int8")
     draws = {**draws, zero: np.zeros(rows)}
@@ -147,11 +198,9 @@ def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) 
         variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
         for variable in draws
     }
-    results = evaluate(
-        vectorize_graph(_ready_for_rows(outputs, list(draws), zero), batched),
-        {batched[v]: np.asarray(value, dtype=v.dtype) for v, value in draws.items()},
-        rng,
-    )
+    for_rows = vectorize_graph(_ready_for_rows(outputs, list(draws), zero), batched)
+    arrays = [np.asarray(value, dtype=variable.dtype) for variable, value in draws.items()]
+    results = Steps(list(batched.values()), for_rows, watched)(*arrays, rng=rng)
     return [
         np.broadcast_to(result, (rows, *np.shape(result)[np.ndim(result) - output.ndim :])).copy()
         for output, result in zip(outputs, results, strict=True)

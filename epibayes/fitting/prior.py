@@ -11,8 +11,7 @@ from epibayes.errors import OptionError
 from epibayes.fitting.presentation import drawings
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of, is_stochastic
-from epibayes.models.components.draws import for_each_draw, labelled
-from epibayes.models.transforms.shear import unsheared
+from epibayes.models.components.draws import for_each_draw, labelled, log_densities
 from epibayes.report import Picture, panels
 from epibayes.samplers.space import draw_prior
 
@@ -97,15 +96,15 @@ def conflicts(
         if not suspect.any():
             continue
         # The other variables stay at their medians, as a prior may depend on them.
-        value = rv.type()
         points = np.concatenate([median[None], draws])
         rows = {
             other: np.repeat(medians[other.name].values[None], len(points), axis=0)
             for other in model.free_RVs
             if other is not rv
         }
-        log_prior = pm.logp(unsheared(rv), value, warn_rvs=False)
-        (heights,) = evaluate_draws([log_prior], {value: points, **rows})
+        (heights,) = evaluate_draws(log_densities(model, [rv]), {rv: points, **rows})
+        # A multivariate prior has one height for several entries.
+        heights = np.expand_dims(heights, tuple(range(heights.ndim, points.ndim)))
         suspect = suspect & (heights[0] - np.nanmax(heights[1:], axis=0) < np.log(_DENSITY_RATIO))
         listed = zip(entries(prior, [rv.name]).items(), np.ravel(suspect), median.flat, strict=True)
         for (name, values), at_odds, middle in listed:

@@ -1,4 +1,7 @@
-"""From draws of the free variables to ArviZ's groups."""
+"""From draws of the free variables to ArviZ's groups. No failure here costs the draws."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -7,45 +10,101 @@ from pytensor.tensor.random.op import RandomVariable
 
 from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
+from epibayes.errors import first_line, warn
 from epibayes.fitting.sampling import Sampled
 from epibayes.models.blueprint import blueprint_of, is_stochastic
-from epibayes.models.components.draws import dated, for_each_draw, labelled
+from epibayes.models.components.draws import (
+    at_the_data,
+    dated,
+    for_each_draw,
+    labelled,
+    log_densities,
+)
+
+Key = tuple[str, str]  # a group and a variable
+_IN_WORDS = {
+    "posterior": "The draws",
+    "log_likelihood": "The pointwise log-likelihood",
+    "posterior_predictive": "The posterior predictive draws",
+    "predictions": "The posterior predictive draws",
+}
 
 
 def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """Add derived quantities, predictions and pointwise log-likelihoods to the draws."""
+    try:
+        groups = _derived_groups(model, sampled, rng)
+    except Exception as error:
+        warn(f"Only the draws of the free variables were recorded ({first_line(error)}).")
+        groups = {"posterior": labelled(model, sampled.draws)}
+    groups = {"posterior": None, "sample_stats": labelled(model, sampled.statistics), **groups}
+    for name, group in sampled.groups.items():
+        groups[name] = groups.get(name, xr.Dataset()).assign(group.data_vars)
+    return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr.Dataset]:
     blueprint, given = blueprint_of(model), sampled.groups
     streams = blueprint.streams if blueprint and "predictions" not in given else []
     observed = [] if is_stochastic(model) else model.observed_RVs
-    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    others = [rv for rv in observed if rv.name not in {stream.name for stream in streams}]
-    redrawn = [rv for rv in others if isinstance(rv.owner.op, RandomVariable)]
     derived = [v for v in model.deterministics if v.name not in given.get("posterior", ())]
 
-    # One pass, so that a solver runs once for each draw.
-    densities = [pm.logp(rv, data[rv], warn_rvs=False) for rv in observed]
-    outputs = [*derived, *densities, *redrawn, *(stream.predictive for stream in streams)]
-    results = iter(for_each_draw(model, outputs, sampled.draws, rng) if outputs else ())
-    computed, likelihoods, replicas = (
-        {variable.name: next(results) for variable in part} for part in (derived, observed, redrawn)
-    )
-    predictions = {}
-    for stream, values in zip(streams, results, strict=True):
-        predictions[stream.name] = whole(values).reshape(-1, len(stream.counts))
-        if stream.name in likelihoods:
-            replicas[stream.name] = values[..., stream.counts.observed]
+    def values_of(wanted: Mapping[Key, Any]) -> dict[Key, np.ndarray]:
+        graphs = dict(wanted)
+        for group, transform in (("posterior", at_the_data), ("log_likelihood", log_densities)):
+            if keys := [key for key in wanted if key[0] == group]:
+                graphs.update(zip(keys, transform(model, [wanted[k] for k in keys]), strict=True))
+        values = for_each_draw(model, list(graphs.values()), sampled.draws, rng)
+        return dict(zip(graphs, values, strict=True))
 
-    posterior = labelled(model, {**sampled.draws, **computed})
-    counts = evaluate(list(data.values())) if data else []
-    seen = {rv.name: np.asarray(values) for rv, values in zip(data, counts, strict=True)}
-    groups = {
+    # One pass, so that a solver runs once for each draw.
+    wanted = {("posterior", variable.name): variable for variable in derived}
+    wanted |= {("log_likelihood", rv.name): rv for rv in observed}
+    wanted |= {("predictions", stream.name): stream.predictive for stream in streams}
+    # These come apart, since many distributions can be drawn from only by PyMC, or not at all.
+    others = [rv for rv in observed if ("predictions", rv.name) not in wanted]
+    plain = [rv for rv in others if not streams or isinstance(rv.owner.op, RandomVariable)]
+    redrawn = {("posterior_predictive", rv.name): rv for rv in plain}
+    found: dict[str, dict[str, np.ndarray]] = {group: {} for group in _IN_WORDS}
+    for part in (wanted, redrawn):
+        for (group, name), values in _all_that_can_be_had(values_of, part).items():
+            found[group][name] = values
+
+    predictions = {}
+    for stream in (stream for stream in streams if stream.name in found["predictions"]):
+        values = found["predictions"][stream.name]
+        predictions[stream.name] = whole(values).reshape(-1, len(stream.counts))
+        if ("log_likelihood", stream.name) in wanted:
+            found["posterior_predictive"][stream.name] = values[..., stream.counts.observed]
+
+    posterior = labelled(model, {**sampled.draws, **found["posterior"]})
+    data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    seen = dict(zip(data, map(np.asarray, evaluate(list(data.values()))), strict=True))
+    return {
         "posterior": posterior,
-        "sample_stats": labelled(model, sampled.statistics),
-        "log_likelihood": labelled(model, likelihoods),
-        "posterior_predictive": labelled(model, replicas),
-        "predictions": dated(model, predictions, posterior) if streams else xr.Dataset(),
+        "log_likelihood": labelled(model, found["log_likelihood"]),
+        "posterior_predictive": labelled(model, found["posterior_predictive"]),
+        "predictions": dated(model, predictions, posterior) if predictions else xr.Dataset(),
         "observed_data": labelled(model, seen, ()),
     }
-    for name, group in given.items():
-        groups[name] = groups.get(name, xr.Dataset()).assign(group.data_vars)
-    return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def _all_that_can_be_had(
+    values_of: Callable[[Mapping[Key, Any]], dict[Key, np.ndarray]], wanted: Mapping[Key, Any]
+) -> dict[Key, np.ndarray]:
+    """Evaluate all at once or, if that fails, each half by itself; warn of what is left out."""
+    try:
+        return values_of(wanted) if wanted else {}
+    except Exception as error:
+        if len(wanted) == 1:
+            ((group, name),) = wanted
+            warn(
+                f"{_IN_WORDS[group]} of {name} could not be computed ({first_line(error)}). The "
+                "rest of the fit is kept."
+            )
+            return {}
+    items, middle = list(wanted.items()), len(wanted) // 2
+    first, second = (
+        _all_that_can_be_had(values_of, dict(h)) for h in (items[:middle], items[middle:])
+    )
+    return first | second

@@ -91,6 +91,8 @@ def sample(
         raise OptionError("NUTS needs a tune of at least 10.")
 
     with progress_bar("Compiling, and looking for modes", progress):
+        if method == "nuts":
+            space.density(gradient=True)  # which refuses a model that has none
         starts = choose_starts(space, settings["chains"], rng, given.get("searches"))
         moved = Space(model, natural=paper.moves) if method == "paper" else space
         if method == "paper":
@@ -110,6 +112,7 @@ def sample(
         else:
             positions, statistics = run_chains(chains, **run)
     seconds = time.perf_counter() - began
+    moved.density(gradient=method == "nuts").report_errors()
 
     rows = positions.reshape(-1, space.size)
     draws = moved.to_natural(rows)

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import special, stats
 
 from epibayes import compat
-from epibayes.compiling.interpreter import evaluate_draws
 from epibayes.data.notes import listed
 from epibayes.fitting.presentation.text import small_names
 from epibayes.fitting.summary import entries
-from epibayes.models.transforms.shear import unsheared
+from epibayes.models.components.draws import for_each_draw, log_densities
 from epibayes.report import Finding
 
 # Kallioinen et al. call a result sensitive from 0.05. That flags most sound fits with informative
@@ -56,11 +54,7 @@ def _log_priors(fit: Any) -> list[np.ndarray]:
     if fit.blueprint is not None:
         free = [(name, p.prior) for name, p in fit.blueprint.parameters.items() if p.is_free]
         return [prior.uncut.logpdf(posterior[n].values) for n, prior in free if n in posterior]
-    rows = {rv: np.concatenate(posterior[rv.name].values) for rv in model.free_RVs}
-    values = {rv: rv.type() for rv in rows}
-    graphs = [pm.logp(unsheared(rv), value, warn_rvs=False) for rv, value in values.items()]
-    found = evaluate_draws(graphs, rows | {values[rv]: rows[rv] for rv in rows})
-    return [item.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1) for item in found]
+    return for_each_draw(model, log_densities(model, model.free_RVs), posterior)
 
 
 def _is_result(fit: Any, entry: str) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special, stats
 
-from epibayes.compiling.c_density import CDensity
+from epibayes.compiling.density import Density
 
 # Two summits count as one mode unless the density dips by this many nats between them, which is
 # about as much as a chain crosses by itself.
@@ -25,7 +25,7 @@ class Mode:
     log_mass: float = 0.0
 
 
-def find_modes(density: CDensity, starts: np.ndarray, rng: np.random.Generator) -> list[Mode]:
+def find_modes(density: Density, starts: np.ndarray, rng: np.random.Generator) -> list[Mode]:
     """SearchSettings from each row of `starts`, and return the distinct modes, heaviest first."""
     summits = sorted((_climb(density, start) for start in starts), key=lambda item: -item[1])
     modes: list[Mode] = []
@@ -41,7 +41,7 @@ def find_modes(density: CDensity, starts: np.ndarray, rng: np.random.Generator) 
     return sorted(weighed, key=lambda mode: -mode.log_mass)
 
 
-def _climb(density: CDensity, start: np.ndarray) -> tuple[np.ndarray, float]:
+def _climb(density: Density, start: np.ndarray) -> tuple[np.ndarray, float]:
     best, top = start, density(start)
     if not np.isfinite(top):
         return start, -np.inf
@@ -61,7 +61,7 @@ def _climb(density: CDensity, start: np.ndarray) -> tuple[np.ndarray, float]:
     return found.x, density(found.x)
 
 
-def _curvature(density: CDensity, position: np.ndarray) -> np.ndarray:
+def _curvature(density: Density, position: np.ndarray) -> np.ndarray:
     """Return minus the Hessian, from central differences of the gradient."""
     step = 1e-5
     rows = [
@@ -71,7 +71,7 @@ def _curvature(density: CDensity, position: np.ndarray) -> np.ndarray:
     return (np.array(rows) + np.array(rows).T) / (4 * step)
 
 
-def _polish(density: CDensity, position: np.ndarray) -> Mode | None:
+def _polish(density: Density, position: np.ndarray) -> Mode | None:
     """Finish with Newton steps; None if there is no summit here, as on a ridge or a plateau."""
     for _ in range(60):
         height, slope = density.with_gradient(position)
@@ -91,7 +91,7 @@ def _polish(density: CDensity, position: np.ndarray) -> Mode | None:
     return None
 
 
-def _joined(density: CDensity, mode: Mode, position: np.ndarray, height: float) -> bool:
+def _joined(density: Density, mode: Mode, position: np.ndarray, height: float) -> bool:
     path = np.linspace(mode.position, position, 13)[1:-1]
     return all(density(point) > min(height, mode.log_density) - _VALLEY for point in path)
 
@@ -106,7 +106,7 @@ def nearest(modes: list[Mode], positions: np.ndarray) -> np.ndarray:
     return np.argmin(distances, axis=0)
 
 
-def _log_mass(density: CDensity, mode: Mode, modes: list[Mode], rng: np.random.Generator) -> float:
+def _log_mass(density: Density, mode: Mode, modes: list[Mode], rng: np.random.Generator) -> float:
     """Estimate the mass near a mode by importance sampling, with tails wide enough for skew."""
     guide = stats.multivariate_t(np.zeros(len(mode.position)), df=4)
     factor = np.linalg.cholesky(mode.covariance)

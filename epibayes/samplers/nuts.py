@@ -13,7 +13,7 @@ from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from epibayes import compat
-from epibayes.compiling.c_density import CDensity
+from epibayes.compiling.density import Density
 from epibayes.compiling.kernels import Kernel, sources
 from epibayes.errors import SamplingError
 from epibayes.progress import Advance
@@ -57,7 +57,7 @@ _RECORD = Kernel(
 
 
 def sample_nuts(
-    density: CDensity,
+    density: Density,
     starts: np.ndarray,
     rng: np.random.Generator,
     *,
@@ -120,7 +120,7 @@ def sample_nuts(
     return np.reshape(positions, (len(starts), -1, density.size))[:, -draws:], statistics
 
 
-def _for_nutpie(density: CDensity, table: np.ndarray, start: np.ndarray) -> CompiledPyMCModel:
+def _for_nutpie(density: Density, table: np.ndarray, start: np.ndarray) -> CompiledPyMCModel:
     size = density.size
     parts = {
         "dims": {},

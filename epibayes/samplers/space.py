@@ -11,11 +11,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.vartypes import continuous_types
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from epibayes.compiling.c_density import CDensity
+from epibayes.compiling.checked_density import checked_density
+from epibayes.compiling.density import Density
 from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
+from epibayes.models.components.draws import at_the_data
 from epibayes.models.transforms.joint import JointCoordinates
 from epibayes.models.transforms.shear import unsheared
 
@@ -60,20 +63,18 @@ class Space:
         self.slices = {rv.name: slice(*ends[i : i + 2]) for i, rv in enumerate(self.variables)}
         self.size = int(ends[-1])
 
-        self._inputs = [pt.tensor(shape=(None,) * len(shape)) for shape in self.shapes]
+        self._inputs = [pt.tensor(dtype="float64", shape=[None] * len(s)) for s in self.shapes]
         self._values = {
-            rv: pt.specify_shape(free, like.type.shape).astype(like.dtype)
-            if any(length is not None for length in like.type.shape)
-            else free.astype(like.dtype)
+            rv: _typed_like(free, like)
             for rv, free, like in zip(self.variables, self._inputs, initial, strict=True)
         }
-        self._joint_terms = []
+        self._joint_terms = {}
         if joint:
             joined, log_jacobian = joint.backward(*(self._values[rv] for rv in self._joined))
             self._values.update(zip(self._joined, joined, strict=True))
-            self._joint_terms = [log_jacobian]
+            self._joint_terms = {"the change of coordinates": log_jacobian}
             self.initial_point[[self.slices[name].start for name in joint.names]] = joint.start
-        self._densities: dict[bool, CDensity] = {}
+        self._densities: dict[bool, Density] = {}
 
     @staticmethod
     def _join(values: list[Any]) -> np.ndarray:
@@ -86,22 +87,35 @@ class Space:
         )
 
     @functools.cached_property
-    def _log_density(self) -> Any:
+    def _terms(self) -> dict[str, Any]:
+        """The log density of each variable, and each potential."""
         model = self.model
+        variables = [rv for rv in model.basic_RVs if rv.name not in self._left_out]
         terms = transformed_conditional_logp(
-            [rv for rv in model.basic_RVs if rv.name not in self._left_out],
+            variables,
             rvs_to_values={**model.rvs_to_values, **self._values},
             rvs_to_transforms=self._transforms,
         )
         terms += self._in_coordinates(model.potentials) if model.potentials else []
-        return pt.add(*(term.sum() for term in (*terms, *self._joint_terms)))
+        names = [variable.name for variable in (*variables, *model.potentials)]
+        return dict(zip(names, terms, strict=True)) | self._joint_terms
 
-    def density(self, gradient: bool) -> CDensity:
+    def density(self, gradient: bool) -> Density:
         """Return the compiled log density; the first call for a new structure compiles it."""
         if gradient not in self._densities:
-            compiled = CDensity(self._log_density, self._inputs, self.shapes, gradient)
-            self._densities[gradient] = compiled
+            self._densities[gradient] = checked_density(
+                self._terms, self._inputs, self.shapes, gradient, self._points_to_check()
+            )
         return self._densities[gradient]
+
+    def _points_to_check(self) -> list[np.ndarray]:
+        """Step off the initial point, where zeros and symmetry hide errors, and then back."""
+        start = self.initial_point
+        sizes = np.where(start == 0, 1, np.minimum(abs(start), 1))
+        for rv in self.variables:
+            sizes[self.slices[rv.name]] *= rv.dtype in continuous_types
+        offset = sizes * np.random.default_rng(0).uniform(-1, 1, self.size)
+        return [start + spread * offset for spread in (0.1, 0.001, 0)]
 
     @functools.cached_property
     def _backward(self) -> list[Any]:
@@ -115,7 +129,7 @@ class Space:
         }
         if self._joint:
             coordinates.update(zip(self._joined, self._joint.forward(*self._joined), strict=True))
-        return list(coordinates.values())
+        return at_the_data(self.model, list(coordinates.values()))
 
     def to_natural(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Turn rows of positions into rows of each variable on its own scale."""
@@ -144,6 +158,18 @@ class Space:
         """Cut one position into an array for each variable."""
         parts = zip(self.slices.values(), self.shapes, strict=True)
         return [position[part].reshape(shape) for part, shape in parts]
+
+
+def _typed_like(free: Any, like: Any) -> Any:
+    """Give a coordinate the lengths, the data type and any labels of PyMC's variable."""
+    if any(length is not None for length in like.type.shape):
+        free = pt.specify_shape(free, like.type.shape)
+    free = free.astype(like.dtype)
+    if hasattr(like.type, "dims"):  # of pymc.dims, whose import is slow and warns
+        from pytensor.xtensor import as_xtensor
+
+        return as_xtensor(free, dims=like.type.dims)
+    return free
 
 
 def draw_prior(model: pm.Model, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import threadpoolctl
 
-from epibayes.compiling.c_density import CDensity
+from epibayes.compiling.density import Density
+from epibayes.compiling.graphs import NoGradient
 from epibayes.errors import SamplingError
 from epibayes.samplers.modes import Mode, assign_chains, find_modes, nearest
 from epibayes.samplers.space import Space, draw_prior
@@ -30,10 +31,14 @@ def choose_starts(
     """Start chains around the modes, by their mass, or else around the model's initial point.
 
     `searches` is the number of prior draws to climb from; by default, none for a large model.
+    There are none without a gradient.
     """
     if searches is None:
         searches = SEARCHES if space.size <= MOST_PARAMETERS_TO_SEARCH else 0
-    density = space.density(gradient=True)
+    try:
+        density = space.density(gradient=True)
+    except NoGradient:
+        density, searches = space.density(gradient=False), 0
     modes = []
     if searches:
         scattered = _scattered(space, searches, rng)
@@ -56,13 +61,13 @@ def blas_threads() -> threadpoolctl.ThreadpoolController:
 def _scattered(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
     try:
         drawn = space.from_natural(draw_prior(space.model, count, rng))
-    except NotImplementedError:  # a flat prior
+    except Exception:  # a flat prior, or one whose wild draws the model cannot take
         drawn = space.initial_point + 2 * rng.standard_normal((count, space.size))
     return np.vstack([space.initial_point, drawn])
 
 
 def _around(
-    mode: Mode, modes: list[Mode], density: CDensity, rng: np.random.Generator
+    mode: Mode, modes: list[Mode], density: Density, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw a point wider than the posterior, so that R-hat can tell if chains fail to meet."""
     factor = np.linalg.cholesky(mode.covariance)
@@ -74,7 +79,7 @@ def _around(
     return mode.position
 
 
-def near_initial_point(space: Space, density: CDensity, rng: np.random.Generator) -> np.ndarray:
+def near_initial_point(space: Space, density: Density, rng: np.random.Generator) -> np.ndarray:
     """Jitter the model's initial point, less and less, until the density there is finite."""
     for spread in 0.5 * 0.8 ** np.arange(30):
         point = space.initial_point + spread * rng.uniform(-1, 1, space.size)

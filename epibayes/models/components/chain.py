@@ -60,7 +60,7 @@ def observe_chain(blueprint: Blueprint, process: Process, values: Sequence[Any])
     vector = pt.stack([pt.as_tensor(value).astype("float64") for value in values])
 
     def on_dates(at: np.ndarray) -> Any:
-        return pm.CustomDist.dist(
+        drawn = pm.CustomDist.dist(
             vector,
             at,
             random=functools.partial(_draw, process),
@@ -68,6 +68,8 @@ def observe_chain(blueprint: Blueprint, process: Process, values: Sequence[Any])
             signature="(v),(t)->(t)",
             class_name="BinomialChain",
         )
+        drawn.owner.op.epibayes_listed = True  # `_draw` takes all draws at once
+        return drawn
 
     seen, dim = counts.observed, observed_dim(counts)
     model.register_rv(on_dates(seen), "counts", observed=counts.values[seen], dims=(dim,))

@@ -20,6 +20,7 @@ class ShearedRV(SymbolicRandomVariable):
     """A variable as it is, with a second input that only its transform reads."""
 
     inline_logprob = False
+    epibayes_listed = True
     extended_signature = "(),()->()"
     _print_name = ("Sheared", "\\operatorname{Sheared}")
 

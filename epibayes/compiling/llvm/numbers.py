@@ -1,5 +1,6 @@
 """Numbers in LLVM code, written with Python's operators."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,16 @@ class Number:
         """Return one of two numbers, both of which are computed."""
         first, second = Number(self.builder, if_true).alike(if_false)
         return Number(self.builder, self.builder.select(self.bit, first.value, second.value))
+
+    def only_then(self, compute: Callable[[], "Number"]) -> "Number":
+        """Return a double that is computed only if this is true, and is otherwise 0."""
+        condition, before = self.bit, self.builder.block
+        with self.builder.if_then(condition, likely=False):
+            value, inside = compute().value, self.builder.block
+        joined = self.builder.phi(FLOAT)
+        joined.add_incoming(FLOAT(0.0), before)
+        joined.add_incoming(value, inside)
+        return Number(self.builder, joined)
 
     def nan_as(self, other: float) -> "Number":
         """Replace NaN."""

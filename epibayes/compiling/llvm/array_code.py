@@ -12,8 +12,9 @@ from typing import Any
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from epibayes.compiling.emitter import Array, Emitter
-from epibayes.compiling.scalar_code import SCALAR_CODE
+from epibayes.compiling.fence import picks_rows
+from epibayes.compiling.llvm.emitter import Array, Emitter
+from epibayes.compiling.llvm.scalar_code import SCALAR_CODE
 
 Outputs = list[Array] | None
 ARRAY_CODE: dict[str, Callable[..., Outputs]] = {}
@@ -175,12 +176,6 @@ def _slice_updated(
     return [result]
 
 
-def _picks_rows(node: Apply, indices: tuple[Any, ...]) -> bool:
-    plain = tuple(getattr(node.op, "idx_list", (0,))) == (0,) and len(indices) == 1
-    whole = isinstance(indices[0], Array) and "int" in indices[0].dtype
-    return plain and whole and not getattr(node.op, "ignore_duplicates", False)
-
-
 def _picked(code: Emitter, array: Array, rows: Array, index: list[Any]) -> list[Any]:
     depth = len(rows.shape)
     return [_within(code, code.get(rows, index[:depth]), array.shape[0]), *index[depth:]]
@@ -188,7 +183,7 @@ def _picked(code: Emitter, array: Array, rows: Array, index: list[Any]) -> list[
 
 @_code_for("AdvancedSubtensor", "AdvancedSubtensor1")
 def _rows(code: Emitter, node: Apply, array: Array, *indices: Array) -> Outputs:
-    if not _picks_rows(node, indices):
+    if not picks_rows(node):
         return None
     shape = [*indices[0].shape, *array.shape[1:]]
     return [
@@ -200,7 +195,7 @@ def _rows(code: Emitter, node: Apply, array: Array, *indices: Array) -> Outputs:
 
 @_code_for("AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 def _rows_updated(code: Emitter, node: Apply, array: Array, new: Array, *indices: Array) -> Outputs:
-    if not _picks_rows(node, indices):
+    if not picks_rows(node):
         return None
     result, shape = code.copy(array), [*indices[0].shape, *array.shape[1:]]
     new = _broadcast(code, new, node.inputs[1], shape)

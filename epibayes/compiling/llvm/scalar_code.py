@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from epibayes.compiling.numbers import Number
+from epibayes.compiling.llvm.numbers import Number
 
 
 def _folded(function: Callable[..., Number]) -> Callable[..., Number]:
@@ -32,14 +32,21 @@ def _erfcx(x: Number) -> Number:
 
 
 def _digamma(x: Number) -> Number:
-    """Step up by 8 and use the asymptotic series. It is NaN where no density needs it: x <= 0."""
+    """Reflect what is not positive, for which alone the tangent is computed."""
+    is_reflected = x <= 0
+    cotangent = is_reflected.only_then(lambda: 1 / (math.pi * (x - x.call("floor"))).call("tan"))
+    return _digamma_of_positive(is_reflected.choose(1 - x, x)) - math.pi * cotangent
+
+
+def _digamma_of_positive(x: Number) -> Number:
+    """Step up by 8 and use the asymptotic series."""
     y = x + 8
     # The eight reciprocals in pairs, from the two ends inwards, which halves the divisions
     passed = (2 * x + 7) * sum(1 / ((x + i) * (x + (7 - i))) for i in range(4))
     series = _polynomial(
         1 / (y * y), 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0
     )
-    return (x > 0).choose(y.call("log") - 0.5 / y - series - passed, math.nan)
+    return y.call("log") - 0.5 / y - series - passed
 
 
 def _log1mexp(x: Number) -> Number:

@@ -2,8 +2,9 @@
 
 PyTensor's own back end gives every operation a Numba function and every scalar an array. For a
 small model that makes compiling ten times slower than need be, and allocation a good part of each
-gradient. Here scalars are registers and element-wise work shares loops. An operation that is in
-neither `scalar_code` nor `array_code` still takes PyTensor's Numba implementation.
+gradient. Here scalars are registers and element-wise work shares loops. A listed operation that is
+in neither `scalar_code` nor `array_code`, or one that a gradient or a rewrite brings in, takes
+PyTensor's Numba implementation.
 """
 
 from collections import defaultdict
@@ -22,12 +23,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.type import TensorType
 
-from epibayes.compiling.array_code import ARRAY_CODE
-from epibayes.compiling.emitter import Array, Emitter
+from epibayes.compiling.fence import own_name
 from epibayes.compiling.kernels import helper
-from epibayes.compiling.numbers import Number
+from epibayes.compiling.llvm.array_code import ARRAY_CODE
+from epibayes.compiling.llvm.emitter import Array, Emitter
+from epibayes.compiling.llvm.numbers import Number
+from epibayes.compiling.llvm.scalar_code import SCALAR_CODE
 from epibayes.compiling.ops import KernelOp
-from epibayes.compiling.scalar_code import SCALAR_CODE
 
 _borrowed: dict[object, Any] = {}
 
@@ -38,11 +40,6 @@ def is_number(variable: Variable) -> bool:
     return isinstance(kind, scalar.ScalarType) or (
         isinstance(kind, TensorType) and all(kind.broadcastable)
     )
-
-
-def _own_name(op: Any) -> str:
-    """Name an operation's class, unless it is a stranger that may only share a name."""
-    return type(op).__name__ if type(op).__module__.startswith(("pytensor.", "pymc.")) else ""
 
 
 def _loop_pattern(node: Apply) -> tuple[bool, ...] | None:
@@ -139,7 +136,7 @@ class Lowering:
             arguments = list(map(code.to_numba, arrays, signature.args))
             call = op.kernel.emit_call(code.context, code.builder, arguments)
             return self._results(signature.return_type, *call)
-        own = ARRAY_CODE.get(_own_name(op))
+        own = ARRAY_CODE.get(own_name(op))
         if own and (outputs := own(code, node, *arrays)):
             return outputs
         values = [
@@ -150,7 +147,7 @@ class Lowering:
 
     def _element(self, node: Apply, arguments: Sequence[Number]) -> Sequence[Number]:
         op, dtype = getattr(node.op, "scalar_op", node.op), node.outputs[0].dtype
-        name = "Not" if (_own_name(op), dtype) == ("Invert", "bool") else _own_name(op)
+        name = "Not" if (own_name(op), dtype) == ("Invert", "bool") else own_name(op)
         if name in SCALAR_CODE:
             return [SCALAR_CODE[name](*arguments).as_dtype(dtype)]
         if name == "Composite":

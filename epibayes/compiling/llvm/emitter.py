@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.np import arrayobj
 from numba.np.numpy_support import from_dtype
 
-from epibayes.compiling.numbers import INTEGER, Number
+from epibayes.compiling.llvm.numbers import INTEGER, Number
 
 _MOST_ON_STACK = 64
 
