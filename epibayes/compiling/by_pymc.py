@@ -68,6 +68,11 @@ def evaluate_draws(
 ) -> list[np.ndarray]:
     """Evaluate `outputs` for every row of the arrays in `draws`, a row at a time."""
     columns = list(draws.values())
+    try:  # in NumPy first, since compiled code may read beyond an array and end the process
+        Function(list(draws), outputs, AS_WRITTEN).for_rows(columns, 1)
+    except Exception as error:
+        if isinstance(error, IndexError):
+            raise
     rows = Function(list(draws), outputs).for_rows(columns, len(columns[0]), rng)
     return [np.array(column) for column in zip(*rows, strict=True)]
 

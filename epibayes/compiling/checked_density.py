@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from epibayes.compiling import by_pymc, fence
@@ -55,6 +56,8 @@ def checked_density(
         point, value = _first_finite(reference, points)
     except EpibayesError:
         raise
+    except (NotImplementedError, MethodNotDefined):  # an operation that has only compiled code
+        return PyMCDensity(graph, free, shapes, gradient)
     except Exception as error:
         failed = (n for n, term in terms.items() if _fails(as_written(total([term])), points[-1]))
         name = next(failed, "the model")

@@ -181,10 +181,16 @@ def _ready_for_rows(
 def evaluate_draws(outputs: Sequence[Variable], draws: Values, rng: Any = None) -> list[np.ndarray]:
     """Evaluate `outputs` for every row of the arrays in `draws`; the results have those rows."""
     if not fence.obstacle(outputs, list(draws)):
-        with contextlib.suppress(LostDigits):
-            return _all_rows_at_once(outputs, draws, rng, watched=True)
-        if not fence.obstacle(rewritten := stable(list(draws), outputs), list(draws)):
-            return _all_rows_at_once(rewritten, draws, rng, watched=False)
+        try:
+            with contextlib.suppress(LostDigits):
+                return _all_rows_at_once(outputs, draws, rng, watched=True)
+            if not fence.obstacle(rewritten := stable(list(draws), outputs), list(draws)):
+                return _all_rows_at_once(rewritten, draws, rng, watched=False)
+        except Exception:
+            # The fault may lie in taking all rows at once, unless NumPy has refused to draw.
+            roots = graph_inputs(outputs, blockers=draws)
+            if any(isinstance(root.type, RandomGeneratorType) for root in roots):
+                raise
     return by_pymc.evaluate_draws(outputs, draws, rng)
 
 

@@ -45,7 +45,7 @@ def test_array_operations_and_their_gradients(case):
     ("ours", "theirs", "points"),
     [
         (pt.erfcx, special.erfcx, [-5, 0, 3, 24.9, 25.1, 1e6]),
-        (pt.psi, special.digamma, [1e-6, 0.3, 1, 7, 1e9]),
+        (pt.psi, special.digamma, [-40.25, -2.9, -0.5, -1e-3, 1e-6, 0.3, 1, 7, 1e9]),
         (pt.softplus, lambda x: np.logaddexp(0, x), [-700, -1, 0, 800]),
         (pt.sigmoid, special.expit, [-800, -30, 0, 800]),
         (pt.log1mexp, lambda x: stats.expon.logcdf(-x), [-40, -1, -1e-12]),
