@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from epibayes.data.notes import listed
 from epibayes.errors import warn
 from epibayes.fitting import checks, prior, residuals, sensitivity
 from epibayes.fitting.summary import entries, summarise
+from epibayes.models.extending.changes import POTENTIAL
 from epibayes.report import Finding
 
 # Raised with each change to the checks, so that a fit saved before it is judged again.
@@ -19,14 +21,28 @@ def findings(fit: Any) -> list[Finding]:
     """Make every check."""
     sampler, model = _of_the_sampler(fit, fit.summary()), _of_the_model(fit)
     if fit.prior is not None:
-        model += checks.prior_conflicts(prior.conflicts(fit.model, fit.prior, fit.posterior))
+        model += checks.prior_conflicts(prior.conflicts(fit._basis, fit.prior, fit.posterior))
         if not _failed(sampler):  # a chain that has not moved says nothing of either
             model += sensitivity.unmoved(fit)
             said = any(f.check in _ON_THE_PRIOR and f.level != "ok" for f in model)
             model += [f for f in sensitivity.pulled(fit) if f.level == "ok" or not said]
+    model += _of_the_changes(fit)
     # The same in every region of a table, so it must not hide what is not.
     model.sort(key=lambda finding: finding.check == "assumptions")
     return _causes_first(sampler, model, fit.settings)
+
+
+def _of_the_changes(fit: Any) -> list[Finding]:
+    """Say how the model differs from its factory's, and what the checks then leave out."""
+    if "changes" not in fit._about or not (changes := fit.blueprint.changes):
+        return []
+    text = f"This is not the factory's model alone: {changes}."
+    checked = {stream.name for stream in residuals.streams_of(fit)[0]}
+    if unchecked := [name for name in changes.evidence if name not in checked]:
+        text += f" The verdict does not check the fit to {listed(unchecked, str)}."
+    if POTENTIAL in changes.added.values() and fit.prior is None:
+        text += " With a Potential the priors cannot be drawn, so they are not checked either."
+    return [Finding.remark("extended", text)]
 
 
 def without_the_model(fit: Any, saved: Any) -> list[Finding]:

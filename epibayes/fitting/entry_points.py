@@ -1,5 +1,6 @@
 """`fit` and `load`: the two ways to a `Fit`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
@@ -61,9 +62,24 @@ def fit(
     return Fit._sampled(model, sampler, **more)
 
 
-def load(path: StrPath) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing is unpickled."""
+def load(path: StrPath, *, extend: Callable[[pm.Model], Any] | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : path
+    extend : callable, optional
+        The function that the factory was given under this name, since a file holds no code. One
+        that does something else is refused. Without it, the fit may have no model to refit.
+
+    Returns
+    -------
+    Fit
+    """
     groups, about = saving.read_fit(path)
     if not about.get("months"):  # its model took such dates for days, or for even steps
         kept_even({"data": about["data"], "options": about["options"]})
-    return Fit(groups, about)
+    result = Fit(groups, about)
+    if extend is not None:
+        result._take(extend)
+    return result

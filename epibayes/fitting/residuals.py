@@ -227,13 +227,14 @@ def _outliers(residuals: Residuals, chance: float) -> Iterator[Finding]:
 def streams_of(fit: Any) -> tuple[list[Stream], xr.Dataset]:
     """Return the observed series and their predictions.
 
-    A model that no factory made has those of its observed counts that have dates.
+    Observed variables that no factory made are among them if they are counts with dates.
     """
-    groups = fit.groups
-    if fit.blueprint is not None:
-        return fit.blueprint.streams, groups.get("predictions")
-    streams, predictions = [], {}
+    groups, blueprint = fit.groups, fit.blueprint
+    streams = list(blueprint.streams) if blueprint else []
+    predictions = dict(groups.get("predictions", {})) if blueprint else {}
     for name, drawn in groups.get("posterior_predictive", {}).items():
+        if blueprint and (name in predictions or name not in blueprint.changes.added):
+            continue
         seen = groups["observed_data"][name]
         if seen.ndim == 1 and seen[seen.dims[0]].dtype.kind == "M" and drawn.dtype.kind == "i":
             with contextlib.suppress(DataError):  # they are not counts, or their dates repeat

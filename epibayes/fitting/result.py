@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -21,6 +22,9 @@ from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
 from epibayes.models.blueprint import Blueprint, blueprint_of
 from epibayes.models.components.projection import Future, project
+from epibayes.models.extending.changes import changes_of
+from epibayes.models.extending.extension import Extend, check_extend
+from epibayes.models.registry import takes_extend
 from epibayes.report import Finding, Result, Section, Table, Verdict
 
 
@@ -42,6 +46,9 @@ class Fit(Result):
     """
 
     _failure: tuple[Any, str] | None = None
+    # The model as it was fitted, whatever is added to the user's own later; see `Rebuilt.basis`.
+    _basis: pm.Model | None = None
+    _extend: Extend | None = None
 
     def __init__(
         self, groups: Mapping[str, xr.Dataset], about: dict[str, Any], model: pm.Model | None = None
@@ -49,12 +56,14 @@ class Fit(Result):
         self.idata, self._about, self._model = compat.make_idata(groups), about, model
         self.sampler, self.seed = about["sampler"], about["seed"]
         self.settings, self.seconds = about["settings"], about["seconds"]
+        self._basis = model
         self._summaries: dict[str, pd.DataFrame] = {}
         self._sensitivity: pd.DataFrame | None = None
 
     @classmethod
     def _sampled(cls, model: pm.Model, sampler: str | None = None, **settings: Any) -> "Fit":
-        result = cls(*running.run(model, sampler, **settings), model)
+        result = cls(*running.run(model, sampler, **settings))
+        result._model = model
         diagnosis.warn_if_failed(result)
         return result
 
@@ -62,32 +71,50 @@ class Fit(Result):
     def model(self) -> pm.Model | None:
         """The model; None if no factory made it.
 
-        A loaded fit builds it again, or raises OptionError where its factory or solver is missing.
+        A loaded fit builds it again. It raises OptionError where its factory, solver or extension
+        is missing, or where the model had been changed by hand.
         """
-        if self._model is None and self._about["factory"]:
-            self._model = rebuilding.model_of(self._about)
+        self._failure = None
+        if self._lack:
+            raise OptionError(self._lack)
         return self._model
 
     @property
     def blueprint(self) -> Blueprint | None:
         """The factory's description of the model."""
-        return blueprint_of(self.model)
+        if self._basis is None:
+            self._failure = None
+        if self._obstacle:
+            raise OptionError(self._obstacle)
+        return blueprint_of(self._basis)
+
+    @property
+    def _lack(self) -> str:
+        """Why a loaded fit cannot build its whole model; empty if it can, or no factory made it."""
+        about = self._about
+        if self._model is not None or not about["factory"]:
+            return ""
+        # A failed build may be slow, so it is tried again only with another factory or extension.
+        means = rebuilding.factory_of(about), rebuilding.candidates_for(about, self._extend)
+        if self._failure is None or self._failure[0] != means:
+            self._model, self._basis, why = rebuilding.rebuilt(about, self.groups, self._extend)
+            self._failure = means, why
+        return self._failure[1]
 
     @property
     def _obstacle(self) -> str:
-        """Why a loaded fit cannot build its model; empty if it can, or if no factory made it."""
-        if self._model is not None or not self._about["factory"]:
-            return ""
-        # A failed build may be slow, so it is tried again only with another factory.
-        build = rebuilding.factory_of(self._about)
-        if self._failure is None or self._failure[0] is not build:
-            try:
-                self._model = rebuilding.model_of(self._about)
-            except OptionError as error:
-                self._failure = build, str(error)
-            else:
-                return ""
-        return self._failure[1]
+        """`_lack`, where not even the factory's own part of the model can be built."""
+        lack = self._lack
+        return lack if self._basis is None else ""
+
+    def _take(self, extend: Extend) -> None:
+        """Use this function as the extension, or refuse it."""
+        check_extend(extend)
+        if "extension" not in self._about:
+            raise OptionError("This fit's model was not built with extend=, so leave it out.")
+        self._extend = extend
+        if self._lack and not self._obstacle:
+            rebuilding.extended_model(self._about, self.posterior, extend)  # for its error
 
     @property
     def _blueprint_at_hand(self) -> Blueprint | None:
@@ -102,7 +129,17 @@ class Fit(Result):
     @property
     def options(self) -> dict[str, Any]:
         """The keywords that the factory was called with, its defaults included."""
-        return dict(self._about["options"] or {})
+        options = dict(self._about["options"] or {})
+        if "extension" in self._about:  # with only its name, a factory refuses these options
+            options["extend"] = self._extension or self._about["extension"]["name"]
+        return options
+
+    @property
+    def _extension(self) -> Extend | None:
+        """The function that the factory was given as ``extend``, if it is at hand."""
+        blueprint = self._blueprint_at_hand
+        extension = blueprint and blueprint.call.extension
+        return extension.function if extension else self._extend
 
     @property
     def groups(self) -> dict[str, xr.Dataset]:
@@ -137,10 +174,17 @@ class Fit(Result):
     @functools.cached_property
     def prior(self) -> xr.Dataset | None:
         """Draws of the free variables from their priors; None if those are not proper."""
-        model = self.model
-        return None if model is None else prior.prior_draws(model, self._rng(running.PRIOR))
+        if self.model is None:
+            return None
+        return prior.prior_draws(self._basis, self._rng(running.PRIOR))
 
     def _from_factory(self, needs: str) -> Blueprint:
+        if self.blueprint is None and (changes := rebuilding.by_hand_in(self._about)):
+            raise OptionError(
+                f"{needs} the factory's own equations and data, and here {changes}. Forecasts "
+                "follow additions and parameters that are set, and extend= keeps those in a refit. "
+                "For any other change, use the factory's options or write a factory."
+            )
         if self.blueprint is None:
             raise OptionError(f"{needs} a model from one of the factories in epibayes.models.")
         return self.blueprint
@@ -194,7 +238,7 @@ class Fit(Result):
         """
         about = self._about
         if "findings" not in about or self._has_older_verdict():
-            if self._obstacle:
+            if self._lack:
                 return Verdict(tuple(diagnosis.without_the_model(self, about.get("findings"))))
             about["findings"] = [tuple(finding) for finding in diagnosis.findings(self)]
             about["checks"] = diagnosis.CHECKS_VERSION
@@ -230,7 +274,7 @@ class Fit(Result):
         self._from_factory("Forecasts need")
         own = self._rng(running.FORECASTING)
         rng = own if seed is None else np.random.default_rng(check_seed(seed))
-        return project(Future(self.model, self.posterior, count, rng))
+        return project(Future(self._basis, self.posterior, count, rng))
 
     def forecast(
         self, intervals: int, *, stream: str | None = None, seed: int | None = None
@@ -252,7 +296,8 @@ class Fit(Result):
             Posterior predictive counts by ``chain``, ``draw`` and ``date``.
         """
         ahead = self.project(intervals, seed=seed)
-        names = [each.name for each in self._from_factory("Forecasts need").streams]
+        streams = self._from_factory("Forecasts need").streams
+        names = [each.name for each in streams if each.name in ahead]
         check_choice("stream", stream or names[0], names)
         counts = ahead[stream or names[0]]
         return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
@@ -318,15 +363,18 @@ class Fit(Result):
         ----------
         counts : pandas.Series or sequence
         **changes
-            Options of the factory (such as ``population`` or ``priors``) or of `fit`. The rest,
-            the seed and the other priors included, stay as they were.
+            Options of the factory (such as ``population``, ``priors`` or ``extend``) or of `fit`.
+            The rest, the seed and the other priors included, stay as they were.
         """
         blueprint = self._from_factory("refit needs")
-        options = {name: changes.pop(name) for name in blueprint.options if name in changes}
+        if by_hand := blueprint.call.by_hand or changes_of(self.model):  # before the fit, or since
+            raise by_hand.refusal("refit would lose a change")
+        known = [*blueprint.options, *["extend"] * takes_extend(blueprint.call.factory)]
+        options = {name: changes.pop(name) for name in known if name in changes}
         if options.get("priors"):
             options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
         for name in changes:
-            check_choice("option of refit", name, (*blueprint.options, *SETTINGS))
+            check_choice("option of refit", name, (*known, *SETTINGS))
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
         model = blueprint.rebuild(counts, **options)
         return self._sampled(model, **{**same, **changes})
@@ -336,6 +384,10 @@ class Fit(Result):
     ) -> bool:
         """Say whether `fit`, given these arguments, would only make this fit again."""
         call, ignored = model.blueprint.call, dict.fromkeys(settings_for("machine"))
+        digest = self._about.get("extension", {}).get("digest")
+        is_changed = changes_of(model) or rebuilding.by_hand_in(self._about)
+        if is_changed or digest != getattr(call.extension, "digest", None):
+            return False
         asked = {"factory": call.name, "data": call.data, "options": call.options}
         asked |= {"sampler": sampler, "seed": seed, "given": check_settings(settings | ignored)}
         return all(saving.to_text(asked[key]) == saving.to_text(self._about[key]) for key in asked)
@@ -354,8 +406,19 @@ class Fit(Result):
         return saving.write_fit(path, self.groups, self._about)
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = {"_model": None, "_failure": None} if self._about["factory"] else {}
-        return vars(self) | rebuilt
+        if not self._about["factory"]:
+            return vars(self)
+        state = vars(self) | dict.fromkeys(("_model", "_basis", "_failure", "_extend"))
+        if "extension" in self._about:
+            with contextlib.suppress(Exception):  # the fit is then as one loaded without it
+                state["_packed"] = cloudpickle.dumps(self._extension)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_basis": state["_model"]} | state)
+        if packed := vars(self).pop("_packed", None):
+            with contextlib.suppress(Exception):  # its module may be missing here
+                self._extend = cloudpickle.loads(packed)
 
     def _lines(self) -> list[object]:
         table = text.parameter_table(self).rename_axis(None)

@@ -1,7 +1,5 @@
 """From a model and its settings to the draws and the record that a `Fit` is made of."""
 
-import functools
-import importlib.metadata
 from typing import Any
 
 import numpy as np
@@ -10,27 +8,22 @@ import pymc as pm
 from epibayes.compiling.graphs import untraced
 from epibayes.errors import OptionError, check_seed
 from epibayes.fit_settings import check_settings
+from epibayes.fitting.rebuilding import record_of_changes, versions
 from epibayes.fitting.recording import record
 from epibayes.fitting.sampling import sample
 from epibayes.fitting.stochastic import sample_stochastic
 from epibayes.models.blueprint import blueprint_of, is_stochastic
-from epibayes.version import __version__
+from epibayes.models.extending.adapting import described
 
 # Each use of random numbers has a stream of its own under the fit's seed.
 SAMPLING, PREDICTING, FORECASTING, PRIOR = range(4)
-_LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    return {"epibayes": __version__, **{n: importlib.metadata.version(n) for n in _LIBRARIES}}
 
 
 @untraced
 def run(
     model: pm.Model, sampler: str | None = None, *, progress: bool = True, **settings: Any
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Do the work of `fit`, and return ArviZ's groups and the record of the run."""
+) -> tuple[dict[str, Any], dict[str, Any], pm.Model]:
+    """Do the work of `fit`. Return ArviZ's groups, the run's record and the model as fitted."""
     if not isinstance(model, pm.Model):
         raise OptionError(
             f"fit takes a model, not a {type(model).__name__}: build one first, as in "
@@ -41,6 +34,8 @@ def run(
     given, blueprint = check_settings(settings), blueprint_of(model)
     if blueprint is not None:
         blueprint.call.check_unchanged(model)
+    model, by_hand = described(model)
+    blueprint = blueprint_of(model)
     seed, cores = check_seed(given.pop("seed", None)), given.pop("cores", None)
     sampler = sampler or ("metropolis" if is_stochastic(model) else "nuts")
     rng = np.random.default_rng([seed, SAMPLING])
@@ -66,7 +61,7 @@ def run(
         "modes": sampled.modes,
         "free": free,
         "shown": [name for name in dict.fromkeys(named) if name in groups["posterior"]],
-        "versions": _versions(),
+        "versions": versions(),
         "months": True,  # dates at the ends of months stand for whole months; see `load`
     }
-    return groups, about
+    return groups, about | record_of_changes(model, by_hand, groups["posterior"]), model

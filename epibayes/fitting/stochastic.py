@@ -126,6 +126,10 @@ def _find_start(density: EstimatedDensity, searches: int, rng: Generator) -> np.
         pilot = if2.SearchSettings(bounds, steps, 2 * _PILOT_PARTICLES, _PILOT_PASSES, cooling=0.1)
         trace, _ = if2.iterate(process, space.values_at(best), pilot, rng)
         reached = space.position_of(trace[-1])
+        if added := space.slices.keys() - space.model.blueprint.parameters.keys():
+            # The search knows only the process's own parameters.
+            found, before = (space.to_natural(at[None]) for at in (reached, best))
+            reached = space.from_natural(found | {name: before[name] for name in added})[0]
         best = reached if density.estimate(reached) > max(heights) else best
     if not np.isfinite(density(best)):
         why = density.filter_at(best, new_seeds(rng, 1)[0]).failure

@@ -11,6 +11,7 @@ import xarray as xr
 
 from epibayes.data.counts import DATE, Counts
 from epibayes.dynamics.process import Process
+from epibayes.models.extending.changes import Changes
 from epibayes.models.parameters import Parameter, Quantity
 from epibayes.models.registry import Call
 from epibayes.models.registry import factory as factory  # released under this module's name
@@ -149,6 +150,8 @@ class Blueprint:
     reporters: list[Reporter] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     call: Call = field(default_factory=Call, init=False, repr=False)  # filled in by `factory`
+    # What ``extend=``, or the user's own hand, has made of the factory's model
+    changes: Changes = field(default_factory=Changes, init=False, repr=False)
 
     @property
     def data(self) -> Any:

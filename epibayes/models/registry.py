@@ -4,16 +4,18 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast, overload
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
 from epibayes import models
 from epibayes.data.gridding import unit_notes
 from epibayes.errors import OptionError, check_choice, unknown
+from epibayes.models.extending.adapting import adapted, keep_as_built, restore_deterministics
+from epibayes.models.extending.changes import Changes, changes_of, data_of, source_of
+from epibayes.models.extending.extension import Extension, check_extend, extended
 from epibayes.models.priors import as_prior
 from epibayes.models.traits import Traits
 
@@ -22,6 +24,7 @@ Build = TypeVar("Build", bound=Factory)
 # As the default of `population`: required, unless the counts know it, as the examples do.
 FROM_COUNTS: Any = inspect.Parameter.empty
 _REGISTERED: dict[str, Factory] = {}
+_EXTEND = inspect.Parameter("extend", inspect.Parameter.KEYWORD_ONLY, default=None)
 
 
 @dataclass
@@ -29,8 +32,10 @@ class Call:
     """What a factory was called with, from which its model can be built again.
 
     A factory may put plain forms of `data` and `options` here, for a saved fit to hold. `factory`
-    fills in the rest; `built_with` is the content of the model's ``pm.Data`` at that time.
-    `without_presets` holds options as they would be had the disease filled in no part of them.
+    fills in the rest; `built` is the model, and `built_with` the content of its ``pm.Data``, at
+    that time. `without_presets` holds options as they would be had the disease filled in no part of
+    them. `given` has the very arguments, for a factory that calls this one. `by_hand` is what the
+    user had changed when the model was fitted.
     """
 
     data: Any = None
@@ -38,6 +43,10 @@ class Call:
     factory: Factory | None = None
     built_with: dict[str, bytes] = field(default_factory=dict)
     without_presets: dict[str, Any] = field(default_factory=dict)
+    extension: Extension | None = None
+    given: tuple[Any, Mapping[str, Any]] = field(default=(None, {}), repr=False)
+    built: Any = field(default=None, repr=False)
+    by_hand: Changes = field(default_factory=Changes)
 
     @property
     def name(self) -> str:
@@ -54,13 +63,23 @@ class Call:
         """Build the model on other counts."""
         if self.factory is None:
             raise OptionError("Only a function marked with @factory can build its model again.")
+        if self.by_hand:
+            raise self.by_hand.refusal("The model cannot be built again")
+        if self.extension is not None:
+            changes = {"extend": self.extension.function, **changes}
         freed = self.without_presets if changes.keys() & {"disease", "counted"} else {}
         return self.factory(counts, **{**self.options, **freed, **changes})
 
-    def check_unchanged(self, model: pm.Model) -> None:
+    def unextended(self) -> "Call":
+        """Return the call that builds the factory's own model, and no more."""
+        return replace(self, extension=None, by_hand=Changes())
+
+    def check_unchanged(self, model: pm.Model, but: Collection[str] = ()) -> None:
         """Refuse a model whose data were set anew, since this call no longer describes it."""
-        now = _data_of(model)
-        if changed := [name for name, value in self.built_with.items() if now[name] != value]:
+        now = {name: value for name, value in data_of(model).items() if name not in but}
+        if changed := [
+            name for name, value in now.items() if self.built_with.get(name, value) != value
+        ]:
             raise OptionError(
                 f"{changed[0]} was changed after the model was built, which forecasts and saved "
                 "fits would not see. Call the factory again, or Fit.refit: neither compiles "
@@ -75,38 +94,55 @@ def factory(**traits: Any) -> Callable[[Build], Build]: ...
 def factory(build: Any = None, **traits: Any) -> Any:
     """Register a model factory, check the names of its options, and record each call.
 
-    Write ``@factory``, or ``@factory(...)`` with the keywords of `Traits`.
+    Write ``@factory``, or ``@factory(...)`` with the keywords of `Traits`. The factory gains the
+    keyword ``extend``, unless it has its own: a function that adds to the model on every build.
     """
     if build is None:
         return functools.partial(factory, **traits)
     accepted = _options_of(build)
     defaults = {name: item.default for name, item in accepted.items()}
     needed = [name for name, item in accepted.items() if item.default is item.empty]
+    is_extendable = "extend" not in accepted
+    known = [*accepted, *["extend"] * is_extendable]
 
     @functools.wraps(build)
     def recorded(counts: Any, *unnamed: Any, **options: Any) -> pm.Model:
         if unnamed:
             keywords = ", ".join(accepted)
             raise OptionError(f"After the counts, {build.__name__} takes keywords: {keywords}.")
+        extend = options.pop("extend", None) if is_extendable else None
+        check_extend(extend)
+        given = counts, options
         options = copy.deepcopy(options)  # forecasts and saved fits outlive the caller's dicts
         about = getattr(counts, "attrs", {})
         if "population" in needed and options.get("population") is None:
             options["population"] = about.get("population")
         for name in options:
-            check_choice(f"option of {build.__name__}", name, accepted)
+            check_choice(f"option of {build.__name__}", name, known)
         if missing := [name for name in needed if options.get(name) is None]:
             raise OptionError(f"{build.__name__} needs a value for {' and '.join(missing)}.")
-        model = build(counts, **options)
+        model = _with_blueprint(build(counts, **options), build.__name__)
         blueprint, call = model.blueprint, model.blueprint.call
+        if call.factory is not None:
+            call = _passed_on(call, counts, options)
         data = blueprint.counts.to_series() if call.data is None else call.data
         # Defaults are recorded too, so that a saved fit outlives a change of default.
         options = defaults | options | call.options
-        blueprint.call = Call(data, options, recorded, _data_of(model), call.without_presets)
+        call = Call(data, options, recorded, without_presets=call.without_presets, given=given)
         credit = [f"Data: {about['credit']}."] if "credit" in about else []
         said = (*credit, *about.get("notes", ()), *unit_notes(blueprint.counts.unit))
         blueprint.notes += [note for note in said if note not in blueprint.notes]
+        keep_as_built(model, call)
+        if extend is not None:
+            model, extension = extended(model, extend)
+            keep_as_built(model, replace(call, extension=extension))
         return model
 
+    if is_extendable:
+        signature = inspect.signature(build)
+        listed = sorted([*signature.parameters.values(), _EXTEND], key=lambda item: item.kind)
+        cast(Any, recorded).__signature__ = signature.replace(parameters=listed)
+    cast(Any, recorded).is_extendable = is_extendable
     cast(Any, recorded).traits = Traits(**traits)
     traits_of(recorded).check_named(accepted)
     _REGISTERED[build.__name__] = recorded
@@ -117,8 +153,35 @@ def _options_of(build: Factory) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(build).parameters.items())[1:])
 
 
-def _data_of(model: pm.Model) -> dict[str, bytes]:
-    return {data.name: np.asarray(data.get_value()).tobytes() for data in model.data_vars}
+def _with_blueprint(model: pm.Model, name: str) -> pm.Model:
+    """Give a blueprint to the copy, as by ``pm.do``, that a factory made of another's model."""
+    if hasattr(model, "blueprint") or source_of(model) is None:
+        return model
+    restore_deterministics(model)
+    if (changes := changes_of(model)).replaced:
+        raise OptionError(
+            f"{name} changes its model in a way that forecasts cannot follow: {changes}."
+        )
+    model.blueprint = adapted(source_of(model), model, changes)
+    return model
+
+
+def _passed_on(inner: Call, counts: Any, options: Mapping[str, Any]) -> Call:
+    """Of one factory's call to another, keep the plain forms of what was handed on unchanged."""
+    handed, keywords = inner.given
+    same = [
+        name
+        for name, value in options.items()
+        if name in inner.options and keywords.get(name) is value
+    ]
+    presets = {name: value for name, value in inner.without_presets.items() if name in same}
+    data = inner.data if handed is counts else copy.deepcopy(counts)
+    return Call(data, {name: inner.options[name] for name in same}, without_presets=presets)
+
+
+def takes_extend(build: Factory | None) -> bool:
+    """Say whether a factory's ``extend`` is the usual one, and not an option of its own."""
+    return getattr(build, "is_extendable", False)
 
 
 def factory_named(name: str | Factory) -> Factory:
@@ -152,6 +215,10 @@ def check_options(build: Factory, options: Mapping[str, Any]) -> None:
         )
     for option in options:
         check_choice(f"option of {build.__name__}", option, _options_of(build))
+    if takes_extend(build):
+        extend = options.get("extend")
+        for each in extend.values() if isinstance(extend, Mapping) else [extend]:
+            check_extend(each)
     if isinstance(priors := options.get("priors"), Mapping):
         for parameter, prior in priors.items():
             as_prior(prior, parameter)
@@ -182,4 +249,5 @@ def is_by_region(value: Any, regions: Collection[str]) -> bool:
 def file_options(build: Factory) -> list[str]:
     """List the options that may name a file: those with a reader, or any of a user's factory."""
     is_built_in = build is getattr(models, build.__name__, None)
-    return list(traits_of(build).readers if is_built_in else _options_of(build))
+    own = [name for name in _options_of(build) if name != "extend" or not takes_extend(build)]
+    return list(traits_of(build).readers) if is_built_in else own

@@ -43,6 +43,9 @@ class Reporter(NamedTuple):
         To mark in figures, such as change points.
     uninformed_from : date, optional
         The first date on which the counts say next to nothing about the curves.
+    exact : bool
+        It rests on the factory's own posterior, such as a closed form of it, and so is left out
+        once a Potential or an observation is added or a parameter is set.
     """
 
     headlines: Callable[[xr.Dataset], list[str]] = _nothing
@@ -53,3 +56,4 @@ class Reporter(NamedTuple):
     cautions: Sequence[Caution] = ()
     marks: Sequence[Any] = ()
     uninformed_from: Any = None
+    exact: bool = False

@@ -80,6 +80,9 @@ class Traits:
         """Drop from the options whatever a forecaster could not have known at `origin`."""
         known = dict(options)
         for name in filter(lambda name: name not in self.foreseen, options):
+            by_region = options[name] if isinstance(options[name], Mapping) else {"": options[name]}
+            if name == "extend" and any(map(callable, by_region.values())):
+                warn("extend may hold later data. A backtest that knows them flatters.")
             known[name] = _cut(name, options[name], origin, name in self.dated)
             if _may_look_ahead(known[name], origin, name in self.dated):
                 warn(f"{name} may hold dates after an origin. A backtest that knows them flatters.")

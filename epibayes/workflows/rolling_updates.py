@@ -10,7 +10,8 @@ import pandas as pd
 
 from epibayes.data.counts import Counts, as_counts
 from epibayes.data.gridding import label
-from epibayes.errors import DataError, check_number, check_seed, check_whole, renamed
+from epibayes.data.notes import listed
+from epibayes.errors import DataError, check_number, check_seed, check_whole, renamed, warn
 from epibayes.files import StrPath, check_folder, write_table, write_text
 from epibayes.fitting import Fit, fit, load
 from epibayes.models.registry import Factory, check_trait, factory_named
@@ -190,6 +191,13 @@ def rolling(
             f"The windows overlap, so a count is used up to {-(-window // step)} times and the "
             "later intervals are too narrow. An expanding window (expanding=True) uses each once."
         )
+    if not expanding and len(fits) > 1 and (evidence := built.blueprint.changes.evidence):
+        notes.append(
+            f"Each window takes {listed(evidence, str)} again, on top of priors that have already "
+            "learnt from it. Evidence that is the same in every window is then counted many times; "
+            "an expanding window (expanding=True) counts it once."
+        )
+        warn(notes[-1])
     run = Rolling(fits, series, notes)
     if place:
         write_table(Path(place, "intervals.csv"), run.table)

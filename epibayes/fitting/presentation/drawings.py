@@ -92,7 +92,8 @@ def stream_pictures(
         about = f"{stream.counts.name} against the model's predictive bands"
         fitted = about, draw_stream, stream, predictions[stream.name], blueprint.marks
         pictures.append(Picture.of(*fitted))
-        pictures += [] if ahead is None else [Picture.of(*fitted, ahead[stream.name], later)]
+        if ahead is not None:  # a series that the user added has no forecast
+            pictures.append(Picture.of(*fitted, ahead.get(stream.name), later))
     return pictures
 
 

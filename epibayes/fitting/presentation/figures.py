@@ -21,7 +21,7 @@ _MOST_PANELS = 12
 def prior_pictures(fit: Any) -> list[Picture]:
     """Return a picture of each small variable's prior and posterior."""
     names = text.small_names(fit, fit.free_names)
-    before = {} if fit._obstacle or fit.prior is None else entries(fit.prior, names)
+    before = {} if fit._lack or fit.prior is None else entries(fit.prior, names)
     draw, about = drawings.draw_prior_and_posterior, "The prior and the posterior of {}".format
     return [
         Picture.of(about(name), draw, name, text.meaning_of(fit, name), before.get(name), draws)

@@ -67,7 +67,7 @@ def _model_sections(fit: Any, forecast: int | None, later: pd.Series | None) -> 
     counts = drawings.stream_pictures(blueprint, fit.groups["predictions"], ahead, later)
     legend = "Lines are medians. The bands hold 50% and 95% of the counts that the model predicts."
     sections = [
-        Section("Main results", [headlines(fit)]),
+        Section("Main results", [headlines(fit), *model_missing(fit)]),
         Section("Counts and forecast" if forecast else "Counts", [legend, *counts]),
         Section("Over time", drawings.curve_pictures(blueprint, posterior, ahead)),
         _residuals(fit),
@@ -83,9 +83,9 @@ def write_report(
     blueprint = fit.blueprint if forecast or later is not None else fit._blueprint_at_hand
     verdict, table = fit.diagnose(), parameter_table(fit)
     priors = prior_pictures(fit)
-    if blueprint is not None and fit.prior is not None:
+    if blueprint is not None and not fit._lack and fit.prior is not None:
         rng = np.random.default_rng(fit.seed)
-        priors += prior_predictive_pictures(fit.model, fit.prior, rng)[:4]
+        priors += prior_predictive_pictures(fit._basis, fit.prior, rng)[:4]
     diagnostics: list[Any] = []
     for kind in arviz_kinds(fit):
         drawn = panels.released(drawings.arviz_plot(kind, fit.groups, main_entries(fit)))
@@ -97,7 +97,7 @@ def write_report(
         Section("Parameters", [Table(table)] if len(table) else []),
         *more,
         Section("Prior and posterior", priors),
-        *([] if fit._obstacle or fit.prior is None else [_sensitivity(fit)]),
+        *([] if fit._lack or fit.prior is None else [_sensitivity(fit)]),
         Section("Sampler diagnostics", diagnostics),
         *([_about_the_model(fit)] if blueprint else ()),
     ]

@@ -107,8 +107,10 @@ def words_to_save(fit: Any) -> dict[str, Any]:
 
 def model_missing(fit: Any) -> list[str]:
     """Say why a loaded fit has no model, and what that rules out; nothing if it has one."""
-    ruled_out = "Without the model, the fit cannot forecast, refit or draw its counts."
-    return [f"{fit._obstacle} {ruled_out}"] if fit._obstacle else []
+    ruled_out = (
+        "forecast, refit or draw its counts" if fit._obstacle else "refit or draw its priors"
+    )
+    return [f"{fit._lack} Without the model, the fit cannot {ruled_out}."] if fit._lack else []
 
 
 def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
@@ -121,7 +123,7 @@ def quantile_table(draws: xr.DataArray) -> pd.DataFrame:
 
 def forecast_table(fit: Any, ahead: xr.Dataset) -> pd.DataFrame:
     """Tabulate new counts by date, and by stream if there are several."""
-    streams = fit.blueprint.streams
+    streams = [stream for stream in fit.blueprint.streams if stream.name in ahead]
     tables = {stream.name: quantile_table(ahead[stream.name]) for stream in streams}
     if REGION in ahead.dims:  # the streams are numbered
         tables = {s.name: tables[s.name].assign(region=s.counts.name) for s in streams}

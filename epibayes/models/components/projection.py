@@ -1,5 +1,6 @@
 """The one way in which a posterior is carried past the last date."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,8 @@ from epibayes.data.counts import as_counts
 from epibayes.dynamics.noise import whole
 from epibayes.errors import OptionError
 from epibayes.models.components.draws import dated
+from epibayes.models.extending.changes import as_it_is
+from epibayes.models.extending.graphs import named_in
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Future:
         if name in self.posterior:
             draws = self.posterior[name].transpose("chain", "draw", ...).values
             return draws.reshape(rows, *draws.shape[2:])
-        fixed = self.model[name].get_value()
+        held = self.model.blueprint.changes.held
+        fixed = held[name] if name in held else self.model[name].get_value()
         return np.broadcast_to(fixed, (rows, *fixed.shape))
 
     def parameters(self) -> dict[str, np.ndarray]:
@@ -48,21 +52,35 @@ class Future:
 
     def evaluate(self, graphs: Sequence[Any], given: Any = None) -> list[np.ndarray]:
         """Return each graph with a row for each draw. `given` maps more tensors to such rows."""
-        draws = {rv: self[rv.name] for rv in self.model.free_RVs}
+        # By name, since a simulator's graphs are the factory's, and the model may be a copy.
+        free = self.model.free_RVs
+        names = {*(rv.name for rv in free), *self.model.blueprint.changes.held}
+        draws = {item: self[item.name] for item in (*free, *named_in(graphs, names))}
         return evaluate_draws(graphs, draws | (given or {}), self.rng)
 
 
 def project(future: Future) -> xr.Dataset:
     """Return new counts of each stream, and the curves, on the dates to come."""
-    advance = future.model.blueprint.simulator.advance or _on_a_longer_series
-    return dated(future.model, advance(future), future.posterior, ahead=True)
+    model = as_it_is(future.model)
+    blueprint = model.blueprint = copy.copy(model.blueprint)
+    # What was added lies downstream of the factory's graph, and has had its say in the draws.
+    changes = blueprint.changes
+    blueprint.streams = [s for s in blueprint.streams if s.name not in changes.added]
+    for each in filter(None, (model, blueprint.call.built)):
+        blueprint.call.check_unchanged(each, but={*changes.added, *changes.held})
+    advance = blueprint.simulator.advance or _on_a_longer_series
+    return dated(model, advance(replace(future, model=model)), future.posterior, ahead=True)
 
 
 def _on_a_longer_series(future: Future) -> dict[str, np.ndarray]:
     blueprint = future.model.blueprint
-    longer = blueprint.rebuild(as_counts(blueprint.data).extended(future.intervals).to_series())
+    series = as_counts(blueprint.data).extended(future.intervals).to_series()
+    # An extension may hold data for the fitted dates alone.
+    longer = blueprint.call.unextended().again(blueprint.counts.lend_unit(series))
+    longer.blueprint.changes = blueprint.changes
     for name in (rv.name for rv in longer.free_RVs):
-        sizes = future.posterior[name].sizes
+        dims = longer.named_vars_to_dims.get(name, ())
+        sizes = dict(zip(dims, future[name].shape[1:], strict=False))
         if any(len(longer.coords.get(dim) or ()) > size for dim, size in sizes.items()):
             raise OptionError(f"{name} grows with the series, so forecasts need a Simulator.")
     curves = {name: longer[name] for curve in blueprint.curves for name in curve.variables}

@@ -1,5 +1,6 @@
 """New data sets from one draw of a model's parameters, for calibration."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
 from epibayes.errors import OptionError
 from epibayes.models.blueprint import blueprint_of, is_stochastic
+from epibayes.models.extending.changes import DATA, DETERMINISTIC, Changes, changes_of
 
 
 def check_can_replicate(model: pm.Model) -> None:
@@ -16,11 +18,27 @@ def check_can_replicate(model: pm.Model) -> None:
     blueprint = blueprint_of(model)
     if is_stochastic(model):
         raise OptionError("Calibration takes a stochastic model's ODE skeleton only.")
+    if blueprint is not None:
+        _check_changes(model, blueprint.changes)
     if blueprint is not None and any(stream.cumulative for stream in blueprint.streams):
         raise OptionError('Independent running totals cannot be simulated: set likelihood="daily".')
     series = blueprint.streams if blueprint else model.observed_RVs
     if len(series) != 1 and not (blueprint and blueprint.simulator.replicate):
         raise OptionError(f"Calibration takes a model of one observed series, not {len(series)}.")
+
+
+def _check_changes(model: pm.Model, extended: Changes) -> None:
+    by_hand = changes_of(model)
+    every = extended.then(by_hand)
+    observed = [rv.name for rv in model.observed_RVs if rv.name in every.held]
+    if evidence := [*every.evidence, *observed]:
+        raise OptionError(
+            f"Calibration draws from the priors and simulates the counts alone, so it cannot allow "
+            f"for {evidence[0]}. Give that evidence in priors=, or calibrate the model without it."
+        )
+    weighty = {n: kind for n, kind in by_hand.added.items() if kind not in (DATA, DETERMINISTIC)}
+    if replace(by_hand, added=weighty):
+        raise by_hand.refusal("Calibration cannot build the model again")
 
 
 def replicated(template: pm.Model, build: Any, counts: Any, truth: Any, rng: Any) -> pm.Model:
@@ -30,13 +48,17 @@ def replicated(template: pm.Model, build: Any, counts: Any, truth: Any, rng: Any
         (drawn,) = evaluate(template.observed_RVs, values, rng)
         return build(pd.Series(drawn, counts.index) if isinstance(counts, pd.Series) else drawn)
     if blueprint.simulator.replicate is not None:
-        simulated, changes = blueprint.simulator.replicate(truth, rng)
+        held = blueprint.changes.held
+        set_to = evaluate([template[name] for name in held], values) if held else []
+        drawn = {**truth, **dict(zip(held, set_to, strict=True))}
+        simulated, changes = blueprint.simulator.replicate(drawn, rng)
     else:
         (stream,), changes = blueprint.streams, {}
         (drawn,) = evaluate([stream.predictive], values, rng)
         simulated = stream.counts.to_series()
         simulated.iloc[stream.counts.observed] = whole(drawn)[stream.counts.observed]
     if "priors" in blueprint.options:  # a default that follows the counts must now stay put
-        parameters = blueprint.parameters.items()
-        changes["priors"] = {name: p.prior for name, p in parameters if p.prior is not None}
+        own = {n: p.prior for n, p in blueprint.parameters.items() if p.prior is not None}
+        own = {name: prior for name, prior in own.items() if name not in blueprint.changes.held}
+        changes["priors"] = {**(blueprint.options["priors"] or {}), **own}
     return blueprint.rebuild(simulated, **changes)

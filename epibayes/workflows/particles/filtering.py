@@ -18,9 +18,13 @@ from epibayes.dynamics.particles.system import ParticleSystem, name_paths, paths
 from epibayes.dynamics.process import Process
 from epibayes.errors import SamplingError, check_whole, renamed, warn
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
-from epibayes.models.components.process_values import process_of
 from epibayes.report import Finding, Result, Verdict, panels, particle_figures
-from epibayes.workflows.particles.parameter_values import Given, exact_values, scattered_values
+from epibayes.workflows.particles.parameter_values import (
+    Given,
+    exact_values,
+    particle_model,
+    scattered_values,
+)
 
 MOST_PARTICLES = 10_000_000
 # Below this many effective particles, a date's likelihood rests on a few lucky ones.
@@ -57,7 +61,8 @@ def simulate(
         By ``path`` and ``date``, in people: the ``counts``, their ``expected`` values, each state
         at the end of the interval, and each flow's sum over it.
     """
-    process, rng = process_of(model, "simulate"), generator(seed)
+    model = particle_model(model, "simulate")
+    process, rng = model.blueprint.process, generator(seed)
     levels = rng.uniform(size=(check_whole("paths", paths, upper=10**6), len(process.labels)))
     values = scattered_values(model, parameters, "parameters", levels)
     drawn = simulated(process, values, rng)
@@ -223,7 +228,8 @@ def particle_filter(
     Filtered
         If every particle dies, its log-likelihood is -inf, and a warning gives the date and cause.
     """
-    process = process_of(model, "particle_filter")
+    model = particle_model(model, "particle_filter")
+    process = model.blueprint.process
     values = exact_values(model, parameters, "parameters")
     particles = check_whole("particles", particles, upper=MOST_PARTICLES)
     cores = renamed("workers", workers, "cores", cores)

@@ -8,12 +8,30 @@ import pandas as pd
 import pymc as pm
 
 from epibayes.errors import OptionError, check_choice, check_number
-from epibayes.models.components.process_values import parameters_by_label
+from epibayes.models.components.process_values import parameters_by_label, process_of
+from epibayes.models.extending.adapting import described
 
 # Columns of a search's table, which may be handed back as starting values.
 SCORES = ("log_likelihood", "standard_error", "start_log_likelihood")
 
 Given: TypeAlias = Mapping[str, Any] | pd.Series | None
+
+
+def particle_model(model: Any, caller: str) -> pm.Model:
+    """Return a stochastic model with what was set in it, or refuse what its process cannot see."""
+    if isinstance(model, pm.Model):
+        kept, by_hand = described(model)
+        model = kept if by_hand or not hasattr(model, "blueprint") else model
+    process_of(model, caller)
+    added = [*model.potentials, *(rv for rv in model.observed_RVs if rv.name != "counts")]
+    if added:
+        raise OptionError(
+            f"{caller} runs the hidden process and its counts alone, and would leave out "
+            f"{added[0].name}. Use fit, which takes it into account, or the model without it."
+        )
+    if uneven := [name for name, item in model.blueprint.parameters.items() if item.prior is None]:
+        raise OptionError(f"Give {caller} the values of {uneven[0]} by period, not through pm.do.")
+    return model
 
 
 def by_label(model: pm.Model, given: Given, argument: str) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from scipy import stats
 
 from epibayes.errors import OptionError, check_choice, check_number, check_whole
 from epibayes.models.components.autoregression import Benchmark
-from epibayes.models.components.process_values import parameters_by_label, process_of
+from epibayes.models.components.process_values import parameters_by_label
 from epibayes.report import Finding, Result, Table, Verdict, panels, particle_figures
 from epibayes.report.page import number_text
-from epibayes.workflows.particles.parameter_values import Given, by_label
+from epibayes.workflows.particles.parameter_values import Given, by_label, particle_model
 from epibayes.workflows.particles.search_results import Search, joined
 from epibayes.workflows.particles.searches import if2, plan_steps
 
@@ -127,7 +127,7 @@ def profile_likelihood(
     -------
     Profile
     """
-    process_of(model, "profile_likelihood")
+    model = particle_model(model, "profile_likelihood")
     check_choice("parameter", name, parameters_by_label(model))
     listed = np.ndim(values) == 1
     grid = sorted({check_number(f"A value of {name}", v) for v in values}) if listed else []

@@ -11,10 +11,16 @@ from epibayes import errors
 from epibayes.errors import OptionError, SamplingError, check_number, check_whole, warn
 from epibayes.files import StrPath
 from epibayes.models.components.autoregression import fit_autoregression
-from epibayes.models.components.process_values import parameters_by_label, process_of
+from epibayes.models.components.process_values import parameters_by_label
 from epibayes.samplers.if2 import SearchSettings, default_walk_sd, search_and_score
 from epibayes.workflows.particles.filtering import MOST_PARTICLES
-from epibayes.workflows.particles.parameter_values import SCORES, Given, by_label, scattered_values
+from epibayes.workflows.particles.parameter_values import (
+    SCORES,
+    Given,
+    by_label,
+    particle_model,
+    scattered_values,
+)
 from epibayes.workflows.particles.search_results import Search
 from epibayes.workflows.tasks.running import TaskResults, run_tasks
 
@@ -72,7 +78,8 @@ def if2(
     -------
     Search
     """
-    process = process_of(model, "if2")
+    model = particle_model(model, "if2")
+    process = model.blueprint.process
     effort = {"particles": particles, "iterations": iterations}
     settings = plan_search(model, **effort, cooling=cooling, walk_sd=walk_sd)
     check_whole("replicates", replicates)

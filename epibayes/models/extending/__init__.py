@@ -1,0 +1,1 @@
+"""Models that differ from what their factory built: by ``extend=``, or by the user's own hand."""
