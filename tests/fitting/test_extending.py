@@ -91,6 +91,7 @@ def test_an_extension_is_applied_on_every_rebuild(extended, saved):
     assert_follows_the_equations(extended)
 
 
+@pytest.mark.slow
 def test_refit_can_drop_the_extension(extended):
     assert gamma(extended.refit(SCHOOL, extend=None, progress=False)) > 0.45
 
@@ -132,6 +133,7 @@ def test_another_function_is_refused_whatever_its_name(saved, forgotten, school_
         eb.load(school_fit.save(tmp_path / "plain.nc"), extend=outside_study)
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_the_function_is_known_by_its_numbers(saved, tmp_path):
     groups, about = saving.read_fit(saved)
     about["versions"]["pymc"], about["extension"]["digest"] = "5.0", "of another graph"
@@ -179,6 +181,7 @@ def test_a_model_changed_by_hand_forecasts_but_is_not_rebuilt(changed, extended,
     assert extended.repeats(sir(extend=outside_study), **SHORT)
 
 
+@pytest.mark.slow
 def test_an_older_file_that_shows_an_addition_gets_no_model(changed, tmp_path):
     groups, about = saving.read_fit(changed.save(tmp_path / "fit.nc"))
     del about["by_hand"], about["changes"], about["checks"]
@@ -189,6 +192,7 @@ def test_an_older_file_that_shows_an_addition_gets_no_model(changed, tmp_path):
     assert "verdict that the fit was saved with" in unwrapped(fit)
 
 
+@pytest.mark.slow
 def test_a_change_after_the_fit_does_not_reach_it(school_fit, tmp_path):
     fit = eb.fit(model := sir(), **SHORT)
     before = fit.forecast(3)
@@ -221,6 +225,7 @@ def test_forecasts_follow_what_was_set(tmp_path):
     assert float(ratio) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_pruned_copy_of_a_copy_is_still_the_factorys():
     once = pm.do(sir(observe="incidence", population=5000), {"gamma": 0.5})
     model, changes = described(pm.do(once, {"phi": 9.0}, prune_vars=True))
@@ -277,6 +282,7 @@ def test_a_factory_keeps_an_option_of_its_own_by_that_name():
     assert len(model.blueprint.rebuild(model.blueprint.data).coords["date"]) == 16
 
 
+@pytest.mark.slow
 def test_a_factory_that_calls_another_is_rebuilt_whole(tmp_path):
     @factory
     def half_at_risk(counts, *, population):

@@ -22,13 +22,13 @@ SET = {
     "delayed_deaths_sir": {"R0": 2.2},
     "renewal_streams": {"initial_R": 1.5, "k_deaths": 20.0},
     "renewal_regions": {"k": 30.0},
-    "compartmental": {"gamma": 0.5},
+    "compartmental": {"gamma": 0.45},
     "seireir": {"rho": 0.5},
     "seapird": {"alpha": 0.2},
     "pooled_trend": {"momentum": 0.9},
     "death_deconvolution": {"k": 30.0},
 }
-CASES = [pytest.param(n, marks=[pytest.mark.slow] * (at > 3)) for at, n in enumerate(SET)]
+CASES = [pytest.param(n, marks=[pytest.mark.slow] * (at > 1)) for at, n in enumerate(SET)]
 
 
 def both_ways(name):

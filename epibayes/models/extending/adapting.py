@@ -116,7 +116,7 @@ def adapted(blueprint: Any, model: pm.Model, changes: Changes) -> Any:
         streams = (s for s in blueprint.streams if s.name in own or s.name in model.named_vars)
         new.streams = [_stream_in(stream, sources) for stream in streams]
     for name in changes.held.keys() & new.parameters.keys():
-        values = () if changes.held[name] is None else np.unique(changes.held[name])
+        values: Any = () if changes.held[name] is None else np.unique(changes.held[name])
         prior = float(values[0]) if len(values) == 1 else None
         new.parameters[name] = replace(new.parameters[name], prior=prior)
     for name, kind in changes.added.items():

@@ -116,7 +116,7 @@ def _faults(given: pm.Model, result: pm.Model, changes: Changes, own: Any) -> It
         shape = value_of(result.rvs_to_values.get(own[name], own[name])).shape
         for dim, length in zip(result.named_vars_to_dims.get(name, ()), shape, strict=False):
             if (labels := built.coords.get(dim)) and len(labels) != length:
-                yield f"gives {name} {length} values by {dim}, which has {len(labels)}. {_ANY_DATES}"
+                yield f"gives {name} {length} values, and {dim} has {len(labels)}. {_ANY_DATES}"
 
 
 def values_at(
