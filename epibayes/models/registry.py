@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 
 from epibayes import models
+from epibayes.data.counts import Counts
 from epibayes.data.gridding import unit_notes
 from epibayes.errors import OptionError, check_choice, unknown
 from epibayes.models.extending.adapting import adapted, keep_as_built, restore_deterministics
@@ -77,9 +78,7 @@ class Call:
     def check_unchanged(self, model: pm.Model, but: Collection[str] = ()) -> None:
         """Refuse a model whose data were set anew, since this call no longer describes it."""
         now = {name: value for name, value in data_of(model).items() if name not in but}
-        if changed := [
-            name for name, value in now.items() if self.built_with.get(name, value) != value
-        ]:
+        if changed := [name for name, was in self.built_with.items() if now.get(name, was) != was]:
             raise OptionError(
                 f"{changed[0]} was changed after the model was built, which forecasts and saved "
                 "fits would not see. Call the factory again, or Fit.refit: neither compiles "
@@ -175,7 +174,8 @@ def _passed_on(inner: Call, counts: Any, options: Mapping[str, Any]) -> Call:
         if name in inner.options and keywords.get(name) is value
     ]
     presets = {name: value for name, value in inner.without_presets.items() if name in same}
-    data = inner.data if handed is counts else copy.deepcopy(counts)
+    own = counts.to_series() if isinstance(counts, Counts) else copy.deepcopy(counts)
+    data = inner.data if handed is counts else own
     return Call(data, {name: inner.options[name] for name in same}, without_presets=presets)
 
 

@@ -19,6 +19,8 @@ import epibayes as eb
 from epibayes.authoring import Reporter, as_counts, factory, observation
 from epibayes.compat import monte_carlo_error
 from epibayes.fitting import saving
+from epibayes.models.components.draws import for_each_draw
+from epibayes.models.components.projection import Future, project
 from epibayes.models.extending import extension
 from epibayes.models.extending.adapting import described
 
@@ -58,6 +60,13 @@ def assert_follows_the_equations(fit, **fixed):
         slopes, (0, 17), [763 - first, first], t_eval=[15, 16, 17], rtol=1e-9
     )
     np.testing.assert_allclose(fit.project(3)["I"][1, 7], path.y[1], rtol=1e-3)
+
+
+def assert_predicts_as(model, fit):
+    """Check that the fit's predictions scatter about what `model` expects at the same draws."""
+    (expected,) = for_each_draw(model, [model["expected"]], fit.posterior)
+    errors = (fit.groups["predictions"]["counts"].values - expected).sum(axis=-1).ravel()
+    assert abs(errors.mean()) < 4 * stats.sem(errors) < 0.1 * SCHOOL.sum()
 
 
 @pytest.fixture
@@ -220,9 +229,7 @@ def test_forecasts_follow_what_was_set(tmp_path):
             each.summary("gamma")
         with pytest.raises(eb.OptionError, match=r"gamma was set to 0\.5"):
             each.refit(SCHOOL)
-    # Predictions scatter about the expected counts: 400 draws, each within about 50%.
-    ratio = fit.groups["predictions"]["counts"].sum() / fit.posterior["expected"].sum()
-    assert float(ratio) == pytest.approx(1, abs=0.05)
+    assert_predicts_as(sir(priors={"gamma": 0.5, "I0": 2.0}), fit)
 
 
 @pytest.mark.slow
@@ -296,6 +303,15 @@ def test_a_factory_that_calls_another_is_rebuilt_whole(tmp_path):
     assert loaded.options == {"population": 1526, "extend": doubled}
     assert {"outside_study", "doubled"} <= loaded.model.named_vars.keys()
     assert_follows_the_equations(loaded)
+
+
+def test_a_factory_that_drops_the_dates_to_come_gives_no_forecast(school_fit):
+    @factory
+    def complete(counts):
+        return eb.models.ode_sir(counts.dropna(), population=763)
+
+    with pytest.raises(eb.OptionError, match="complete does not keep the missing counts"):
+        project(Future(complete(SCHOOL), school_fit.posterior, 3, np.random.default_rng(0)))
 
 
 def test_what_is_exact_for_the_factorys_model_is_not_shown_for_another():
@@ -387,8 +403,7 @@ def test_other_copies_forecast_and_are_not_rebuilt(change):
         model, fixed = change_value_transforms(sir(), {"gamma": None}), {}
     fit = eb.fit(model, **SHORT)
     assert_follows_the_equations(fit, **fixed)
-    ratio = fit.groups["predictions"]["counts"].sum() / SCHOOL.sum() / 400
-    assert float(ratio) == pytest.approx(1, abs=0.15)
+    assert_predicts_as(sir(priors=fixed), fit)
     with pytest.raises(eb.OptionError, match=r"gamma was (set|changed).*extend="):
         fit.refit(SCHOOL)
 

@@ -77,6 +77,11 @@ def _on_a_longer_series(future: Future) -> dict[str, np.ndarray]:
     series = as_counts(blueprint.data).extended(future.intervals).to_series()
     # An extension may hold data for the fitted dates alone.
     longer = blueprint.call.unextended().again(blueprint.counts.lend_unit(series))
+    if longer.blueprint.counts.dates[-1] != blueprint.counts.extended(future.intervals).dates[-1]:
+        raise OptionError(
+            f"{blueprint.call.name} does not keep the missing counts at the end of a series as "
+            "they are, so forecasts need a Simulator."
+        )
     longer.blueprint.changes = blueprint.changes
     for name in (rv.name for rv in longer.free_RVs):
         dims = longer.named_vars_to_dims.get(name, ())
