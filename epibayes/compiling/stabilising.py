@@ -23,8 +23,6 @@ _SATURATING = {"Exp", "Expm1", "Sigmoid", "Softplus", "Softmax", "Erf", "Erfc"}
 _PASSING = {"DimShuffle", "ViewOp", "Identity", "Cast", "Second", "Neg", "Reciprocal", "Sum"}
 _PASSING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _LOSS = 1e-6  # six digits of sixteen
-# Without the shape feature, PyTensor 2 rewrites some shapes for ever.
-_REWRITES = ["merge", "ShapeOpt", "canonicalize", "stabilize", "specialize", "UnShapeOpt"]
 
 Watch = Callable[[Sequence[Any], Any], Any]  # from a step's inputs and result to whether it lost
 
@@ -100,7 +98,9 @@ def stable(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Vari
     stand_ins = {item: item.type() for item in inputs}
     apart = substituted(outputs, stand_ins)
     graph = FunctionGraph(outputs=apart, copy_inputs=False, copy_orphans=False)
+    # Without the shape feature, PyTensor 2 rewrites some shapes for ever.
+    first = ["merge", "ShapeOpt", "canonicalize", "local_check_parameter_to_ninf_switch"]
+    optdb.query(RewriteDatabaseQuery(first)).rewrite(graph)
     in2out(_shuffle_first).rewrite(graph)
-    query = RewriteDatabaseQuery([*_REWRITES, "local_check_parameter_to_ninf_switch"])
-    optdb.query(query).rewrite(graph)
+    optdb.query(RewriteDatabaseQuery(["stabilize", "specialize", "UnShapeOpt"])).rewrite(graph)
     return substituted(graph.outputs, {stand_in: item for item, stand_in in stand_ins.items()})

@@ -3,7 +3,7 @@
 from typing import Any
 
 from epibayes.data.notes import listed
-from epibayes.errors import warn
+from epibayes.errors import first_line, warn
 from epibayes.fitting import checks, prior, residuals, sensitivity
 from epibayes.fitting.summary import entries, summarise
 from epibayes.models.extending.changes import POTENTIAL
@@ -20,12 +20,17 @@ _ON_THE_PRIOR = ("prior_conflict", "prior_only", "data")
 def findings(fit: Any) -> list[Finding]:
     """Make every check."""
     sampler, model = _of_the_sampler(fit, fit.summary()), _of_the_model(fit)
-    if fit.prior is not None:
-        model += checks.prior_conflicts(prior.conflicts(fit._basis, fit.prior, fit.posterior))
-        if not _failed(sampler):  # a chain that has not moved says nothing of either
+    try:
+        if fit.prior is not None:
+            model += checks.prior_conflicts(prior.conflicts(fit._basis, fit.prior, fit.posterior))
+        # A chain that has not moved says nothing of either.
+        if fit.prior is not None and not _failed(sampler):
             model += sensitivity.unmoved(fit)
             said = any(f.check in _ON_THE_PRIOR and f.level != "ok" for f in model)
             model += [f for f in sensitivity.pulled(fit) if f.level == "ok" or not said]
+    except Exception as error:  # a user's prior may raise anything, and `save` needs a verdict
+        unmade = f"The checks of the priors could not be made ({first_line(error)})."
+        model.append(Finding("unchecked", "caution", "model", unmade))
     model += _of_the_changes(fit)
     # The same in every region of a table, so it must not hide what is not.
     model.sort(key=lambda finding: finding.check == "assumptions")
@@ -82,6 +87,12 @@ def _of_the_sampler(fit: Any, summary: Any) -> list[Finding]:
 
 
 def _of_the_model(fit: Any) -> list[Finding]:
+    if unrecorded := fit._about.get("unrecorded"):
+        unmade = (
+            "The checks of the fit to the counts could not be made, since the fit lacks "
+            f"{listed(unrecorded, str)}."
+        )
+        return [Finding("unchecked", "caution", "model", unmade)]
     streams, predictions = residuals.streams_of(fit)
     found = [*residuals.misfits(streams, predictions), *checks.coverage(streams, predictions)]
     for part in fit.blueprint.reporters if fit.blueprint else ():

@@ -12,6 +12,7 @@ from epibayes.fitting.presentation import drawings
 from epibayes.fitting.summary import entries
 from epibayes.models.blueprint import blueprint_of, is_stochastic
 from epibayes.models.components.draws import for_each_draw, labelled, log_densities
+from epibayes.models.extending.adapting import described
 from epibayes.report import Picture, panels
 from epibayes.samplers.space import draw_prior
 
@@ -65,7 +66,7 @@ def plot_prior(model: pm.Model, *, seed: int | None = None) -> Any:
     matplotlib.figure.Figure
         The median and the 50% and 95% bands of the prior predictive counts.
     """
-    rng = np.random.default_rng(seed)
+    model, rng = described(model)[0], np.random.default_rng(seed)
     prior = prior_draws(model, rng, 500) if blueprint_of(model) else None
     pictures = [] if prior is None else prior_predictive_pictures(model, prior, rng)
     if not pictures:

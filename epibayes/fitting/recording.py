@@ -43,6 +43,15 @@ def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[
     return {name: group for name, group in groups.items() if group.data_vars}
 
 
+def left_out(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str]:
+    """Name a factory's derived quantities and predictions that could not be recorded."""
+    if (blueprint := blueprint_of(model)) is None:
+        return []
+    names = [item.name for item in model.deterministics if item.name not in groups["posterior"]]
+    names += [s.name for s in blueprint.streams if s.name not in groups.get("predictions", ())]
+    return [name for name in names if name not in blueprint.changes.added]
+
+
 def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr.Dataset]:
     blueprint, given = blueprint_of(model), sampled.groups
     streams = blueprint.streams if blueprint and "predictions" not in given else []
@@ -63,8 +72,10 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
     wanted |= {("predictions", stream.name): stream.predictive for stream in streams}
     # These come apart, since many distributions can be drawn from only by PyMC, or not at all.
     others = [rv for rv in observed if ("predictions", rv.name) not in wanted]
-    plain = [rv for rv in others if not streams or isinstance(rv.owner.op, RandomVariable)]
-    redrawn = {("posterior_predictive", rv.name): rv for rv in plain}
+    if blueprint is not None and streams:  # which replicate what the factory's own parts observe
+        added = blueprint.changes.added
+        others = [v for v in others if v.name in added or isinstance(v.owner.op, RandomVariable)]
+    redrawn = {("posterior_predictive", rv.name): rv for rv in others}
     found: dict[str, dict[str, np.ndarray]] = {group: {} for group in _IN_WORDS}
     for part in (wanted, redrawn):
         for (group, name), values in _all_that_can_be_had(values_of, part).items():

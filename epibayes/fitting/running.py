@@ -9,7 +9,7 @@ from epibayes.compiling.graphs import untraced
 from epibayes.errors import OptionError, check_seed
 from epibayes.fit_settings import check_settings
 from epibayes.fitting.rebuilding import record_of_changes, versions
-from epibayes.fitting.recording import record
+from epibayes.fitting.recording import left_out, record
 from epibayes.fitting.sampling import sample
 from epibayes.fitting.stochastic import sample_stochastic
 from epibayes.models.blueprint import blueprint_of, is_stochastic
@@ -64,4 +64,6 @@ def run(
         "versions": versions(),
         "months": True,  # dates at the ends of months stand for whole months; see `load`
     }
+    if unrecorded := left_out(model, groups):
+        about["unrecorded"] = unrecorded
     return groups, about | record_of_changes(model, by_hand, groups["posterior"]), model

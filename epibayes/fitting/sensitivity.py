@@ -51,10 +51,12 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 def _log_priors(fit: Any) -> list[np.ndarray]:
     """Return the log priors by chain and draw. Those of a model's inner parts are left out."""
     posterior, model = fit.posterior, fit.model
+    found, others = [], model.free_RVs
     if fit.blueprint is not None:
         free = [(name, p.prior) for name, p in fit.blueprint.parameters.items() if p.is_free]
-        return [prior.uncut.logpdf(posterior[n].values) for n, prior in free if n in posterior]
-    return for_each_draw(model, log_densities(model, model.free_RVs), posterior)
+        found = [prior.uncut.logpdf(posterior[n].values) for n, prior in free if n in posterior]
+        others = [rv for rv in others if rv.name in fit.blueprint.changes.added]
+    return found + (for_each_draw(model, log_densities(model, others), posterior) if others else [])
 
 
 def _is_result(fit: Any, entry: str) -> bool:

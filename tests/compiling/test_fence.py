@@ -48,7 +48,7 @@ def with_slope(slope):
     return OpFromGraph([X], [X * 1], lop_overrides=lambda _, __, seeds: [slope * seeds[0]])
 
 
-class Exp(pytensor.scalar.Exp):
+class Sum(pt.math.Sum):
     """A stranger with the name of a listed operation."""
 
 
@@ -58,7 +58,7 @@ UNLISTED = {
     "own gradient": lambda: with_slope(2)(X),
     "no gradient": lambda: zero_grad(X),
     "scan": lambda: pytensor.scan(pt.sin, X, return_updates=False),
-    "stranger": lambda: pt.elemwise.Elemwise(Exp(pytensor.scalar.upgrade_to_float))(X),
+    "stranger": lambda: Sum(axis=None)(X),
     "two indices": lambda: pt.outer(X, X)[[0, 1], [1, 0]],
     "complex": lambda: abs(X * 1j),
 }
@@ -128,7 +128,7 @@ def test_the_environment_sends_everything_to_pymc(school, in_numpy, monkeypatch)
 def test_a_factory_compiled_by_pymc_has_the_same_posterior(school, sampler, monkeypatch):
     monkeypatch.setenv("EPIBAYES_COMPILER", "pymc")
     fit = eb.fit(school, sampler, seed=1, searches=4, **({"thin": 10} if sampler != "nuts" else {}))
-    assert_matches(fit.posterior["beta"], 1.735, 0.053, rounding=0.0005)
+    assert_matches(fit.summary(), {"beta": (1.735, 0.053), "gamma": (0.542, 0.045)})
     assert fit.forecast(3).median() < 10
 
 
@@ -241,6 +241,6 @@ def test_a_model_with_no_gradient_is_pointed_to_metropolis_hastings(black_box, i
 
 def test_errors_that_a_sampler_rejected_are_reported(black_box, in_numpy):
     with pytest.warns(eb.EpibayesWarning, match=r"raised an error .*ArithmeticError: too large"):
-        fit = eb.fit(black_box, "metropolis", seed=1, thin=3, chains=2, progress=False)
+        fit = eb.fit(black_box, "metropolis", seed=1, thin=8, progress=False)
     law = stats.truncnorm(-np.inf, 1)
-    assert_matches(fit.posterior["x"], law.mean(), law.std())
+    assert_matches(fit.summary(), {"x": (law.mean(), law.std())})

@@ -63,4 +63,5 @@ def test_a_model_gets_the_answers_of_pymc(name, tmp_path):
         replicas = fit.groups["posterior_predictive"][rv.name]
         assert replicas.shape == (2, 8, *fit.groups["observed_data"][rv.name].shape)
         assert replicas.std(("chain", "draw")).max() > 0
+    assert "unchecked" not in {finding.check for finding in fit.diagnose().findings}
     assert eb.load(fit.save(tmp_path / "fit.nc")).diagnose() == fit.diagnose()

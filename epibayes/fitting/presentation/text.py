@@ -91,7 +91,7 @@ def parameter_table(fit: Any) -> pd.DataFrame:
 
 def headlines(fit: Any) -> list[str]:
     """Return the model's main results as sentences."""
-    if (blueprint := fit._blueprint_at_hand) is None:
+    if (blueprint := fit._blueprint_at_hand) is None or "unrecorded" in fit._about:
         return list(fit._saved_words.get("headlines", ()))
     return [line for part in blueprint.reporters for line in part.headlines(fit.posterior)]
 

@@ -145,7 +145,8 @@ def poisson_sir(
     exact = conjugate(parameters, {} if dispersion else evidence)
     tables = {"Exact posterior": functools.partial(beside_draws, exact)} if len(exact) else {}
     curves, marks = [Curve("Infectious people", "people", ("I",))], list(series.dates[starts[1:]])
-    blueprint.reporters.append(Reporter(tables=tables, curves=curves, marks=marks))
+    blueprint.reporters.append(Reporter(tables=tables, exact=True))
+    blueprint.reporters.append(Reporter(curves=curves, marks=marks))
     return model
 
 

@@ -16,6 +16,8 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from scipy import sparse
 
+from epibayes.compiling.graphs import substituted
+
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
@@ -30,11 +32,7 @@ def repointed(graph: Any, sources: Mapping[str, Any]) -> Any:
     found = named_in([graph], sources)
     new = {old: sources[old.name] for old in found if old is not sources[old.name]}
     new = {old: old.type.filter_variable(pt.cast(item, old.dtype)) for old, item in new.items()}
-    for node in toposort([graph], blockers=found):
-        if any(item in new for item in node.inputs):
-            clone = node.clone_with_new_inputs([new.get(item, item) for item in node.inputs])
-            new.update(zip(node.outputs, clone.outputs, strict=True))
-    return new.get(graph, graph)
+    return substituted([graph], new, kept=[item for item in found if item not in new])[0]
 
 
 def digests(roots: Mapping[Any, Variable], leaves: Mapping[Variable, str]) -> dict[Any, str]:
