@@ -12,9 +12,11 @@ from numpy.random import Generator
 from epibayes.errors import OptionError, SamplingError
 from epibayes.progress import Advance
 from epibayes.samplers import metropolis_loop
-from epibayes.samplers.metropolis_loop import LOG_DENSITY, LOG_SCALE
+from epibayes.samplers.metropolis_loop import ADAPTED, LOG_DENSITY, LOG_SCALE
 from epibayes.samplers.proposals import AdaptiveWalk, Proposal, compiled
 from epibayes.samplers.space import Space
+
+_LEARNT = [LOG_SCALE, ADAPTED]
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,22 @@ class Chain:
 
     `density` needs ``address`` and ``table_address`` as a `CDensity` has them, and to be
     callable. The value at the current position is kept and never asked for again, so it may be
-    an unbiased estimate. `covariance` is a first guess at that of the adaptive coordinates.
+    an unbiased estimate. `covariance` is a first guess at that of the adaptive coordinates, and
+    `log_density` is the value at `position`, if an earlier chain was accepted there with it.
     """
 
     def __init__(
-        self, density: Any, plan: Plan, position: np.ndarray, rng: Generator, covariance: Any = None
+        self,
+        density: Any,
+        plan: Plan,
+        position: np.ndarray,
+        rng: Generator,
+        covariance: Any = None,
+        log_density: float | None = None,
     ) -> None:
         self.density, self.plan, self.rng = density, plan, rng
         self._scalars = np.zeros(3)
-        self.move_to(position)
+        self.move_to(position, log_density)
         self._mean = self.position[plan.moving[: plan.adaptive]]
         if covariance is None:
             self._factor = plan.walk.initial_sd * np.eye(plan.adaptive)
@@ -72,10 +81,23 @@ class Chain:
             self._factor = np.linalg.cholesky(covariance).T.copy()
             self._scalars[LOG_SCALE] = np.log(2.38 / np.sqrt(plan.adaptive))
 
-    def move_to(self, position: np.ndarray) -> None:
+    @property
+    def learnt(self) -> dict[str, np.ndarray]:
+        """A copy of all that the adaptive walk has learnt."""
+        arrays = {"mean": self._mean, "factor": self._factor, "scalars": self._scalars[_LEARNT]}
+        return {name: array.copy() for name, array in arrays.items()}
+
+    @learnt.setter
+    def learnt(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._mean[:], self._factor[:] = arrays["mean"], arrays["factor"]
+        self._scalars[_LEARNT] = arrays["scalars"]
+
+    def move_to(self, position: np.ndarray, log_density: float | None = None) -> None:
         """Put the chain at a position that was not its own choice."""
-        self.position = np.array(position, dtype=float)
-        self._scalars[LOG_DENSITY] = self.density(self.position)
+        # np.array would keep an unpickled array's own dtype object, which a kernel refuses.
+        self.position = np.asarray(position).astype(float)
+        value = self.density(self.position) if log_density is None else log_density
+        self._scalars[LOG_DENSITY] = value
         if not np.isfinite(self._scalars[LOG_DENSITY]):
             raise SamplingError("The chain's starting point has a probability of zero.")
 

@@ -6,6 +6,7 @@ the exact posterior, however few the particles.
 
 import ctypes
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from epibayes.compiling.interpreter import Program
 from epibayes.dynamics.particles.system import ParticleSystem
 from epibayes.errors import OptionError, check_whole
 from epibayes.models.components.process_values import parameters_by_label, process_of, value_rows
+from epibayes.samplers.chain import Chain
 from epibayes.samplers.metropolis import MetropolisHastings
 from epibayes.samplers.proposals import AdaptiveWalk
 from epibayes.samplers.space import Space
@@ -100,6 +102,11 @@ class EstimatedDensity:
         self.filters[position.tobytes()] = seed, estimate
         return prior + estimate
 
+    def recall(self, position: np.ndarray, seed: int, estimate: float) -> float:
+        """Take up the filter that a position was accepted with, and return the log density."""
+        self.filters = {position.tobytes(): (seed, estimate)}
+        return self._prior(position) + estimate
+
     def _from_compiled_code(self, size: int, position: int, _: int, out: int, __: int) -> int:
         # An exception cannot cross the compiled loop, so it waits for `settle`.
         if self._error is not None:
@@ -134,12 +141,12 @@ class ParticleMetropolis(MetropolisHastings):
         the filter's log-likelihood has an sd much above 1.5.
     **options
         ``proposals``, ``thin``, ``one_at_a_time``, ``model`` and ``rng``, as for
-        `MetropolisHastings`.
+        `MetropolisHastings`. It cannot be split up with ``blocked=False``.
 
     Notes
     -----
     The statistic ``estimated_log_likelihood`` is the estimate that the current state was accepted
-    with. It is kept through rejections, and never drawn again.
+    with. It is kept through rejections, and in ``sampling_state``, and never drawn again.
     """
 
     name = "particle_metropolis"
@@ -147,6 +154,7 @@ class ParticleMetropolis(MetropolisHastings):
         **MetropolisHastings.stats_dtypes_shapes,
         "estimated_log_likelihood": (np.float64, []),
     }
+    _default_walk = WALK
 
     def __init__(self, vars: Any = None, *, particles: int = 500, **options: Any) -> None:
         process_of(pm.modelcontext(options.get("model")), "ParticleMetropolis")
@@ -154,14 +162,27 @@ class ParticleMetropolis(MetropolisHastings):
         super().__init__(vars, **options)
         if len(self.vars) < len(self._model.value_vars):
             raise OptionError(
-                "ParticleMetropolis must move all the free variables; leave vars out."
+                "ParticleMetropolis must move all the free variables, since they share one "
+                "estimate; leave vars and blocked out. With proposals, one_at_a_time=True "
+                "accepts each separately."
             )
-        if not isinstance(options.get("proposals"), AdaptiveWalk):
-            self._walk = WALK
 
     def _make_density(self, space: Space) -> EstimatedDensity:
         prior = PriorSpace(space.model, natural=self._proposals)
         return EstimatedDensity(prior, self.particles, self.rng)
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "particles": self.particles}
+
+    def _chain_state(self) -> dict[str, Any] | None:
+        state = super()._chain_state()
+        if state is not None and self._chain is not None:
+            state["filter"] = self._density.filters[self._chain.position.tobytes()]
+        return state
+
+    def _resume(self, saved: Mapping[str, Any], log_density: float | None = None) -> Chain:
+        # With a new estimate in place of the accepted one, the chain would not be exact.
+        return super()._resume(saved, self._density.recall(saved["position"], *saved["filter"]))
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Run `thin` iterations from `point`."""
