@@ -219,8 +219,8 @@ class MetropolisHastings(BlockedStep):
         return {**vars(self), **dropped, "_to_resume": self._chain_state(), "_entries": entries}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        custom_distributions.register(vars(self).pop("_entries", ()))
+        custom_distributions.register(state.pop("_entries", ()))
+        self.__dict__.update(state)
 
     def reset_tuning(self) -> None:
         """Forget the last chain. PyMC calls this before each chain that it runs in turn."""
