@@ -15,17 +15,44 @@ with warnings.catch_warnings():
 
 _ARVIZ_1 = not az.__version__.startswith("0.")
 
+# The attribute in which a variable of log_likelihood says why LOO is not valid
+NO_LOO = "epibayes_no_loo"
+_ADDED, _LEAD = "epibayes_added", ("chain", "draw")
+
 
 def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
     """Return ArviZ's own container: a DataTree, or an InferenceData before ArviZ 1."""
+    if "log_likelihood" in groups:
+        groups = {**groups, "log_likelihood": _laid_out_for_loo(groups["log_likelihood"])}
     return xr.DataTree.from_dict(dict(groups)) if _ARVIZ_1 else az.InferenceData(**groups)
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """Return the groups of either container as datasets."""
+    """Return the groups of either container as datasets, as `make_idata` was given them."""
     if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()}
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    else:
+        groups = {name: idata[name] for name in idata.groups()}
+    if "log_likelihood" in groups:
+        groups["log_likelihood"] = _as_recorded(groups["log_likelihood"])
+    return groups
+
+
+def _laid_out_for_loo(group: xr.Dataset) -> xr.Dataset:
+    """Stop ``az.loo`` where it is not valid, with a variable of zeros whose name is the reason.
+
+    It takes a group's only variable, and else raises an error that lists their names.
+    """
+    if not (reasons := [v.attrs[NO_LOO] for v in group.values() if NO_LOO in v.attrs]):
+        return group
+    zeros = np.zeros([group.sizes[dim] for dim in _LEAD])
+    name = f"LOO is not valid: {reasons[0]}".replace("/", " ")  # a DataTree takes it for a path
+    return group.assign({name: (_LEAD, zeros, {_ADDED: 1})})
+
+
+def _as_recorded(group: xr.Dataset) -> xr.Dataset:
+    added = [name for name, values in group.items() if _ADDED in values.attrs]
+    return group.drop_vars(added) if added else group
 
 
 def nutpie_adaptation(low_rank: bool) -> dict[str, Any]:
