@@ -131,6 +131,8 @@ class MetropolisHastings(BlockedStep):
         self._last_seen = np.empty(0)
         self._prepare()  # here, so that forked workers inherit the compiled code
 
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # so that help lists the keywords
+
     def _prepare(self) -> None:
         self._outer = Space(self._model)  # the coordinates of PyMC's points
         self._inner = Space(self._model, natural=self._proposals)

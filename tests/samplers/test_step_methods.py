@@ -1,5 +1,6 @@
 """The two steps keep PyMC's contract: keywords, ``sampling_state`` and worker processes."""
 
+import inspect
 import pickle
 from dataclasses import dataclass
 
@@ -94,6 +95,11 @@ def test_a_misspelt_keyword_is_refused(make, kind, wrong, meant):
         make(kind, **{wrong: 2})
     with pytest.raises(eb.OptionError, match=f"Did you mean '{meant}'"):
         make(kind, blocked=False, **{wrong: 2})
+
+
+def test_help_lists_the_keywords():
+    assert {"vars", "proposals", "thin"} <= set(inspect.signature(eb.MetropolisHastings).parameters)
+    assert "particles" in inspect.signature(eb.ParticleMetropolis).parameters
 
 
 def test_an_estimated_likelihood_is_not_taken_as_exact(tiny):
@@ -208,16 +214,17 @@ def own_proposal():
     return Drift(0.1, 0.5)
 
 
+@slow
 @pytest.mark.parametrize(
     ("kind", "proposals"),
     [
         ("particle", own_proposal()),
-        pytest.param("adaptive", {"scale": own_proposal()}, marks=slow),
-        pytest.param("adaptive", None, marks=slow),
-        pytest.param("adaptive", {"scale": LogNormalWalk(0.5)}, marks=slow),
-        pytest.param("compound", None, marks=slow),
-        pytest.param("particle", None, marks=slow),
-        pytest.param("particle", LogNormalWalk(0.5), marks=slow),
+        ("adaptive", {"scale": own_proposal()}),
+        ("adaptive", None),
+        ("adaptive", {"scale": LogNormalWalk(0.5)}),
+        ("compound", None),
+        ("particle", None),
+        ("particle", LogNormalWalk(0.5)),
     ],
 )
 def test_spawned_workers_draw_what_one_process_does(make, kind, proposals):
