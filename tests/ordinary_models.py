@@ -6,7 +6,6 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.ifelse import ifelse
 from scipy import sparse
 
 _rng = np.random.default_rng(14)
@@ -366,7 +365,7 @@ def masks_and_totals():
 @listed
 def branch():
     a = pm.Normal("a")
-    pm.Normal("y", pm.Deterministic("mean", ifelse(a > 0, a, 2 * a)), observed=Y)
+    pm.Normal("y", pm.Deterministic("mean", pytensor.ifelse(a > 0, a, 2 * a)), observed=Y)
 
 
 @listed
@@ -374,7 +373,9 @@ def custom_density():
     pm.CustomDist(
         "y",
         pm.Normal("mu"),
-        logp=lambda value, mu: pm.logp(pm.Censored.dist(pm.Normal.dist(mu), None, 1), value),
+        logp=lambda value, mu: pm.logp(
+            pm.Censored.dist(pm.Normal.dist(mu + 0 * Y), None, 1), value
+        ),
         random=lambda mu, rng, size: np.minimum(rng.normal(mu, size=size), 1),
         observed=np.minimum(Y, 1),
     )

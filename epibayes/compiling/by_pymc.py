@@ -1,7 +1,6 @@
 """Graphs compiled and evaluated by PyMC itself, behind the interfaces of our own compiler."""
 
 import contextlib
-import ctypes
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,9 +13,8 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 
-from epibayes.compiling.density import C_TYPE, Density
+from epibayes.compiling.density import PythonDensity
 from epibayes.compiling.graphs import substituted, with_slopes
-from epibayes.errors import first_line, warn
 
 # Both run in NumPy, which checks every index and length and has nothing to compile.
 STABLE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
@@ -77,11 +75,13 @@ def evaluate_draws(
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-class PyMCDensity(Density):
-    """A log density from PyMC's compiler. The samplers' compiled loops call back into Python.
+class PyMCDensity(PythonDensity):
+    """A log density from PyMC's compiler.
 
     It takes the arguments of `CDensity`, and a `mode` in place of PyMC's default.
     """
+
+    _rejected = (Exception,)
 
     def __init__(
         self,
@@ -103,9 +103,6 @@ class PyMCDensity(Density):
         self._function = Function([position], outputs, mode).compiled
         self._function.trust_input = True
         self._lock = threading.Lock()
-        self._error: BaseException | None = None
-        self._callback = C_TYPE(self._from_compiled_code)
-        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
     def with_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density, -inf where it fails, and its gradient if that was compiled."""
@@ -120,28 +117,3 @@ class PyMCDensity(Density):
         gradient = slopes[0] if slopes else np.zeros(self.size)
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient) if is_finite else self.failure()
-
-    def _from_compiled_code(self, size: int, position: int, slopes: int, out: int, _: int) -> int:
-        # An exception cannot cross the compiled loop, so it waits for `report_errors`.
-        if self._error is not None and not isinstance(self._error, Exception):
-            return 1
-        vector = ctypes.c_double * size
-        try:
-            value, gradient = self._evaluate(np.array(vector.from_address(position)))
-            np.ctypeslib.as_array(vector.from_address(slopes))[:] = gradient
-            ctypes.c_double.from_address(out).value = value
-        except BaseException as error:
-            self._error = error
-            return 1
-        return int(value == -np.inf)
-
-    def report_errors(self) -> None:
-        """Warn of an error that a sampler took for a density of zero, or pass on an interrupt."""
-        error, self._error = self._error, None
-        if isinstance(error, Exception):
-            warn(
-                f"The model raised an error at some of the values tried ({first_line(error)}). "
-                "They were rejected, so the posterior leaves out wherever that happens."
-            )
-        elif error is not None:
-            raise error

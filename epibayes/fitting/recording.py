@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.tensor.random.op import RandomVariable
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pytensor.graph.traversal import toposort
 
 from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
 from epibayes.errors import first_line, warn
+from epibayes.fitting.presentation.for_arviz import for_arviz
 from epibayes.fitting.sampling import Sampled
-from epibayes.models.blueprint import blueprint_of, is_stochastic
+from epibayes.models.blueprint import Stream, blueprint_of, is_stochastic
 from epibayes.models.components.draws import (
     at_the_data,
     dated,
@@ -40,7 +42,7 @@ def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[
     groups = {"posterior": None, "sample_stats": labelled(model, sampled.statistics), **groups}
     for name, group in sampled.groups.items():
         groups[name] = groups.get(name, xr.Dataset()).assign(group.data_vars)
-    return {name: group for name, group in groups.items() if group.data_vars}
+    return for_arviz(model, {name: group for name, group in groups.items() if group.data_vars})
 
 
 def left_out(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str]:
@@ -70,27 +72,23 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
     wanted = {("posterior", variable.name): variable for variable in derived}
     wanted |= {("log_likelihood", rv.name): rv for rv in observed}
     wanted |= {("predictions", stream.name): stream.predictive for stream in streams}
+    data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    seen = dict(zip(data, map(np.asarray, evaluate(list(data.values()))), strict=True))
+    parts = {rv.name: _streams_in(rv.name, seen[rv.name], streams) for rv in observed}
     # These come apart, since many distributions can be drawn from only by PyMC, or not at all.
-    others = [rv for rv in observed if ("predictions", rv.name) not in wanted]
-    if blueprint is not None and streams:  # which replicate what the factory's own parts observe
-        added = blueprint.changes.added
-        others = [v for v in others if v.name in added or isinstance(v.owner.op, RandomVariable)]
-    redrawn = {("posterior_predictive", rv.name): rv for rv in others}
+    redrawn = {("posterior_predictive", v.name): _opened(v) for v in observed if not parts[v.name]}
     found: dict[str, dict[str, np.ndarray]] = {group: {} for group in _IN_WORDS}
     for part in (wanted, redrawn):
         for (group, name), values in _all_that_can_be_had(values_of, part).items():
             found[group][name] = values
 
-    predictions = {}
-    for stream in (stream for stream in streams if stream.name in found["predictions"]):
-        values = found["predictions"][stream.name]
-        predictions[stream.name] = whole(values).reshape(-1, len(stream.counts))
-        if ("log_likelihood", stream.name) in wanted:
-            found["posterior_predictive"][stream.name] = values[..., stream.counts.observed]
-
+    drawn = found["predictions"]
+    predictions = {name: whole(v).reshape(-1, v.shape[-1]) for name, v in drawn.items()}
+    for name, own in parts.items():
+        if own and all(stream.name in drawn for stream in own):
+            replicas = [drawn[stream.name][..., stream.counts.observed] for stream in own]
+            found["posterior_predictive"][name] = np.concatenate(replicas, axis=-1)
     posterior = labelled(model, {**sampled.draws, **found["posterior"]})
-    data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    seen = dict(zip(data, map(np.asarray, evaluate(list(data.values()))), strict=True))
     return {
         "posterior": posterior,
         "log_likelihood": labelled(model, found["log_likelihood"]),
@@ -98,6 +96,29 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
         "predictions": dated(model, predictions, posterior) if predictions else xr.Dataset(),
         "observed_data": labelled(model, seen, ()),
     }
+
+
+def _streams_in(name: str, seen: np.ndarray, streams: list[Stream]) -> list[Stream]:
+    """Return the stream that an observed variable is or, if it holds all regions, every one."""
+    if own := [stream for stream in streams if stream.name == name]:
+        return own
+    counts = [stream.counts.values[stream.counts.observed] for stream in streams]
+    return streams if len(streams) > 1 and np.array_equal(seen, np.concatenate(counts)) else []
+
+
+def _opened(rv: Any) -> Any:
+    """Return the plain random graph inside a ``CustomDist``, which is drawn with no compiling."""
+    op = rv.owner.op
+    if not isinstance(op, CustomSymbolicDistRV):
+        return rv
+    # Node by node, since a clone of the whole would copy the parameters, and so draw them anew.
+    outer = dict(zip(op.inner_inputs, rv.owner.inputs, strict=True))
+    for node in toposort([op.inner_outputs[rv.index]]):
+        if hasattr(node.op, "inner_outputs"):
+            return rv  # only PyMC knows how to advance the generators of a loop
+        made = node.op.make_node(*(outer.get(item, item) for item in node.inputs))
+        outer.update(zip(node.outputs, made.outputs, strict=True))
+    return outer[op.inner_outputs[rv.index]]
 
 
 def _all_that_can_be_had(

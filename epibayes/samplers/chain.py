@@ -56,7 +56,7 @@ def plan_sweep(
 class Chain:
     """The state of one chain.
 
-    `density` needs ``address`` and ``table_address`` as a `CDensity` has them, and to be
+    `density` needs ``address`` and ``table_address`` as a `Density` has them, and to be
     callable. The value at the current position is kept and never asked for again, so it may be
     an unbiased estimate. `covariance` is a first guess at that of the adaptive coordinates, and
     `log_density` is the value at `position`, if an earlier chain was accepted there with it.

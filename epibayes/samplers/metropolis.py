@@ -253,6 +253,7 @@ class MetropolisHastings(BlockedStep):
             self._chain.move_to(self._inward(position))
         self._chain.rng = self.rng
         (reached,), ((_, accepted),) = self._chain.advance(1, self.thin, self.tune)
+        self._density.report_errors()
         if accepted:
             moved = self._outward(reached)
             for name in self._names:

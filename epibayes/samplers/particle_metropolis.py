@@ -4,7 +4,6 @@ A filter's likelihood is unbiased, so a chain that keeps the estimate of its cur
 the exact posterior, however few the particles.
 """
 
-import ctypes
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from epibayes.compiling.c_density import C_TYPE
+from epibayes.compiling.density import PythonDensity
 from epibayes.compiling.interpreter import Program
 from epibayes.dynamics.particles.system import ParticleSystem
 from epibayes.errors import OptionError, check_whole
@@ -61,22 +60,18 @@ class PriorSpace(Space):
         return numbered, free, numbered[free].astype(int)
 
 
-class EstimatedDensity:
+class EstimatedDensity(PythonDensity):
     """The log prior plus a fresh filter's log-likelihood, in the form that `Chain` calls.
 
     `filters` keeps, by position, the seed and the estimate of each filter since it was cleared.
     """
 
-    table_address = 0
-
     def __init__(self, space: PriorSpace, particles: int, rng: np.random.Generator) -> None:
+        super().__init__(space.shapes)
         self.space, self.particles, self.rng = space, particles, rng
         self.process = space.model.blueprint.process
         self.filters: dict[bytes, tuple[int, float]] = {}
         self._prior, self._layout = space.density(gradient=False), self.process.layout()
-        self._error: BaseException | None = None
-        self._callback = C_TYPE(self._from_compiled_code)
-        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
     def filter_at(self, position: np.ndarray, seed: int, history: bool = False) -> ParticleSystem:
         """Run the filter that a position and a seed stand for."""
@@ -107,23 +102,12 @@ class EstimatedDensity:
         self.filters = {position.tobytes(): (seed, estimate)}
         return self._prior(position) + estimate
 
-    def _from_compiled_code(self, size: int, position: int, _: int, out: int, __: int) -> int:
-        # An exception cannot cross the compiled loop, so it waits for `settle`.
-        if self._error is not None:
-            return 1
-        try:
-            value = self.estimate(np.array((ctypes.c_double * size).from_address(position)))
-        except BaseException as error:
-            self._error = error
-            return 1
-        ctypes.c_double.from_address(out).value = value
-        return int(not np.isfinite(value))
+    def _evaluate(self, position: np.ndarray) -> tuple[float, float]:
+        return self.estimate(position), 0.0
 
     def settle(self, position: np.ndarray) -> tuple[int, float]:
         """Return the filter of the chain's position, and forget those that were rejected."""
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
+        self.report_errors()
         key = position.tobytes()
         self.filters = {key: self.filters[key]}
         return self.filters[key]

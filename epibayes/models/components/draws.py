@@ -9,8 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.basic import transformed_conditional_logp
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomGeneratorType
+from pytensor.graph.traversal import toposort
 
 from epibayes.compiling.graphs import substituted
 from epibayes.compiling.interpreter import evaluate_draws
@@ -44,8 +43,7 @@ def log_densities(model: pm.Model, variables: Sequence[Any]) -> list[Any]:
         pairs = zip(plain, values, strict=True)
         quick = at_the_data(model, [pm.logp(rv, value, warn_rvs=False) for rv, value in pairs])
         # To derive a density, pm.logp copies the variables above it, and those would be drawn.
-        roots = graph_inputs(quick, blockers=model.free_RVs)
-        if not any(isinstance(root.type, RandomGeneratorType) for root in roots):
+        if not any(isinstance(node.op, MeasurableOp) for node in toposort(quick, model.free_RVs)):
             return quick
     stand_ins = {rv: rv.type() for rv in model.free_RVs}
     terms = transformed_conditional_logp(
