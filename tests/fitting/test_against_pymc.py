@@ -11,7 +11,7 @@ from pytensor.compile.mode import Mode
 import epibayes as eb
 from epibayes.samplers.space import Space
 
-QUICK = ("linear_with_residuals", "imputed_covariate", "mixture_by_hand")
+QUICK = ("linear_with_residuals", "censored_normal", "groups")
 CASES = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in MODELS]
 # PyMC's own rewrites, with nothing to compile
 IN_NUMPY = Mode("py", "fast_run").excluding("fusion", "cxx_only")

@@ -1,5 +1,6 @@
 """Graphs evaluated at posterior draws, and arrays labelled by chain, draw and date."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -41,8 +42,10 @@ def log_densities(model: pm.Model, variables: Sequence[Any]) -> list[Any]:
     if all(_has_a_density_of_its_own(model, rv) for rv in plain):
         values = [model.rvs_to_values[rv] if rv in model.observed_RVs else rv for rv in variables]
         pairs = zip(plain, values, strict=True)
-        quick = at_the_data(model, [pm.logp(rv, value, warn_rvs=False) for rv, value in pairs])
         # To derive a density, pm.logp copies the variables above it, and those would be drawn.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            quick = [pm.logp(rv, value, warn_rvs=False) for rv, value in pairs]
+        quick = at_the_data(model, quick)
         if not any(isinstance(node.op, MeasurableOp) for node in toposort(quick, model.free_RVs)):
             return quick
     stand_ins = {rv: rv.type() for rv in model.free_RVs}
