@@ -8,7 +8,8 @@ dependencies:
   - pymc>=5.28,<7
   - nutpie>=0.16.8,<0.17
   - sunode>=0.6
-  - numba>=0.62
+  - numba>=0.62,<0.69
+  - llvmlite>=0.45,<0.51
   - h5py>=3.11
   - python-calamine>=0.6.2
   - jupyterlab

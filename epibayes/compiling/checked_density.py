@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from epibayes.compiling import by_pymc, fence
+from epibayes.compiling import by_pymc, fence, internals
 from epibayes.compiling.by_pymc import PyMCDensity
 from epibayes.compiling.c_density import CDensity
 from epibayes.compiling.density import Density
@@ -68,7 +68,14 @@ def checked_density(
         ) from error
 
     if is_listed and fence.emitter_allowed():
-        ours = CDensity(graph, free, shapes, gradient)
+        try:
+            ours = CDensity(graph, free, shapes, gradient)
+        except EpibayesError:
+            raise
+        except Exception as error:  # a change in Numba, or a fault of ours
+            instead = PyMCDensity(graph, free, shapes, gradient)
+            internals.report(f"its own compiler failed on a model ({first_line(error)})")
+            return instead
         if _has_value_and_slope(ours, reference, point, value, gradient):
             return ours
         # NumPy may have overflowed, or the difference met a kink, so PyMC has the last word.

@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
+from epibayes.compiling import internals
 from epibayes.compiling.ops import KernelOp
 from epibayes.errors import check_choice
 
@@ -45,6 +46,8 @@ _FIXED_FROM = {
 }
 LISTED = frozenset([*_SCALAR.split(), *_ARRAY.split(), *_RANDOM.split(), *_FIXED_FROM])
 _DTYPES = ("bool", "int", "uint8", "uint16", "uint32", "float32", "float64")
+# What the emitted code calls by name
+C_FUNCTIONS = "ceil cos erf erfc exp expm1 floor free lgamma log log1p malloc pow sin sqrt tan tanh"
 
 
 def all_to_pymc() -> bool:
@@ -56,7 +59,7 @@ def all_to_pymc() -> bool:
 
 def emitter_allowed() -> bool:
     """Say whether this installation can run the code that our compiler emits."""
-    return True
+    return internals.can_emit(C_FUNCTIONS.split())
 
 
 def obstacle(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> str:

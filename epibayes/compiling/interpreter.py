@@ -107,7 +107,7 @@ def _truncated_normal(rng: Any, size: Any, mean: Any, sd: Any, lower: Any, upper
 def _kernel_by_row(kernel: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     arguments = kernel.convert(*(item[0] for item in inputs))
     varying = [(i, item) for i, item in enumerate(inputs) if len(item) > 1]
-    run, rows = kernel.compiled.entry_point, []
+    run, rows = kernel.run, []
     for row in range(max(map(len, inputs))):
         for position, item in varying:
             arguments[position] = item[row]

@@ -1,35 +1,33 @@
-"""Numba functions with one signature, compiled on first use and then read from disk."""
+"""Numba functions with one signature, compiled on first use and then read from disk.
+
+Numba's internals are imported where they are used, so that the rest works without them.
+"""
 
 import functools
 import inspect
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import llvmlite.binding
-import llvmlite.ir
 import numba
 import numpy as np
+from llvmlite import binding, ir
 from numba import types
-from numba.core import ccallback, cgutils, sigutils
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, is_jitted
-from numba.np import arrayobj
 
-from epibayes.compiling import store
+from epibayes.compiling import internals, store
+from epibayes.compiling.internals import KERNELS, STORE, part_of_kernel
 
 # Decorator for the parts that kernels call. They are compiled only on a cache miss.
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+helper = part_of_kernel(error_model="numpy")
 # The same for the body of a hot loop that allocates nothing, and so need count no references.
-inlined = numba.njit(
-    error_model="numpy",
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    forceinline=True,
-    fastmath={"arcp", "contract"},
-    _nrt=False,
+inlined = part_of_kernel(
+    error_model="numpy", forceinline=True, fastmath={"arcp", "contract"}, _nrt=False
 )
+
+_compiling = threading.RLock()
 
 
 def given(ndim: int, dtype: Any = types.float64) -> Any:
@@ -50,6 +48,14 @@ def sources(module_name: str) -> tuple[str, ...]:
     others |= {__name__} - {module_name}
     own = Path(inspect.getfile(module)).read_text(encoding="utf-8")
     return (module_name, own, *(text for other in sorted(others) for text in sources(other)))
+
+
+class Code(NamedTuple):
+    """A compiled kernel."""
+
+    entry_point: Any  # for Python to call
+    address: int  # of the C function, or else of Numba's own, which the public route does not give
+    owner: Any  # keeps it alive
 
 
 class Kernel:
@@ -76,7 +82,7 @@ class Kernel:
     ) -> None:
         self._build, self._identity, self._c_interface = build, identity, c_interface
         self.signature = signature
-        self._result: Any = None
+        self._code: Code | None = None
 
     @functools.cached_property
     def key(self) -> str | None:
@@ -84,32 +90,65 @@ class Kernel:
         return self._identity and store.digest(self._identity(), str(self.signature))
 
     @property
-    def compiled(self) -> Any:
-        """Numba's record of the compiled code."""
-        if self._result is None:
-            with global_compiler_lock:
-                stored = self._result or (self.key and store.load(self.key))
-                self._result = stored or self._compile()
-        return self._result
+    def compiled(self) -> Code:
+        """The code, from the disk if it is there."""
+        if self._code is None:
+            with _compiling:
+                self._code = (
+                    self._code
+                    or internals.either(STORE, self._load, lambda: None)
+                    or self._compile()
+                )
+        return self._code
 
-    def _compile(self) -> Any:
-        function, recorder = self._build(), store.Recorder(self.key)
+    def _load(self) -> Code | None:
+        result = store.load(self.key) if self.key else None
+        return result and self._code_in(result, result)
+
+    def _compile(self) -> Code:
+        function = self._build()
+        return internals.either(
+            KERNELS, lambda: self._recorded(function), lambda: self._plain(function)
+        )
+
+    def _recorded(self, function: Callable[..., Any]) -> Code:
+        from numba.core.ccallback import CFunc
+
+        recorder, signature = store.Recorder(self.key), self.signature
         if self._c_interface:
-            signature = sigutils.normalize_signature(self.signature)
-            self._owner = ccallback.CFunc(function, signature, {}, {"error_model": "numpy"})
-            self._owner._cache = recorder
-            self._owner.compile()
+            takes = signature.args, signature.return_type
+            owner = CFunc(function, takes, {}, {"error_model": "numpy"})
         else:
-            self._owner = numba.njit(function, nogil=True, error_model="numpy")
-            self._owner._cache = recorder
-            self._owner.compile(self.signature)
-        return recorder.result
+            owner = numba.njit(function, nogil=True, error_model="numpy")
+        owner._cache = recorder
+        owner.compile(*([] if self._c_interface else [signature]))
+        if recorder.result is None:
+            raise AttributeError(f"{type(owner).__name__}._cache is not used")
+        return self._code_in(recorder.result, owner)
 
-    @functools.cached_property
+    def _code_in(self, result: Any, owner: Any) -> Code:
+        names = result.fndesc
+        name = names.llvm_cfunc_wrapper_name if self._c_interface else names.llvm_func_name
+        if not (address := result.library.get_pointer_to_function(name)):
+            raise LookupError(f"the symbol of {names.qualname} does not resolve")
+        return Code(result.entry_point, address, owner)
+
+    def _plain(self, function: Callable[..., Any]) -> Code:
+        if self._c_interface:
+            owner = numba.cfunc(self.signature, error_model="numpy")(function)
+            return Code(owner.ctypes, owner.address, owner)
+        owner = numba.njit(self.signature, nogil=True, error_model="numpy")(function)
+        return Code(owner, 0, owner)
+
+    @property
     def address(self) -> int:
         """Where the C function starts."""
-        compiled = self.compiled
-        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+        return self.compiled.address
+
+    @property
+    def run(self) -> Callable[..., Any]:
+        """The quickest way to call the code, for arguments that have been through `convert`."""
+        return self.compiled.entry_point
 
     @functools.cached_property
     def _converters(self) -> list[Callable[[Any], Any]]:
@@ -121,7 +160,12 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the compiled code."""
-        return self.compiled.entry_point(*self.convert(*arguments))
+        return self.run(*self.convert(*arguments))
+
+    @property
+    def symbol(self) -> str | None:
+        """The name by which other compiled code calls the kernel; None on the public route."""
+        return f"epibayes_{self.key or self.address}" if self.address else None
 
     def link(self) -> Any:
         """Make the kernel callable from other Numba code, which passes one tuple of arguments.
@@ -129,29 +173,32 @@ class Kernel:
         The call goes through a named symbol. Numba would otherwise copy the kernel into every
         function above it and optimise it again each time, which is most of the compile time.
         """
-        compiled = self.compiled
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        llvmlite.binding.add_symbol(f"epibayes_{self.key}", address)
-        returns, takes = self.signature.return_type, self.signature.args
+        if self.symbol is None:
+            plain = self.run
+            return helper(lambda arguments: plain(*arguments))
+        binding.add_symbol(self.symbol, self.address)
+        signature = self.signature.return_type(types.Tuple(self.signature.args))
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            from numba.core import cgutils
+
             values = cgutils.unpack_tuple(builder, arguments[0])
-            cast = [
-                context.cast(builder, value, found, wanted)
-                for value, found, wanted in zip(values, signature.args[0], takes, strict=True)
-            ]
-            status, result = self.emit_call(context, builder, cast)
+            status, result = self.emit_call(context, builder, values)
             with cgutils.if_unlikely(builder, status.is_error):
                 context.call_conv.return_status_propagate(builder, status)
             return result
 
-        return intrinsic(lambda typing, arguments: (returns(arguments), generate))
+        return intrinsic(lambda typing, arguments: (signature, generate))
 
     def emit_call(self, context: Any, builder: Any, arguments: list[Any]) -> tuple[Any, Any]:
         """Emit a call to the linked kernel, and return Numba's status and the result."""
+        from numba.core import cgutils
+
+        if self.symbol is None:
+            raise TypeError("A kernel on the public route has no symbol to call.")
         returns, takes = self.signature.return_type, self.signature.args
         kind = context.call_conv.get_function_type(returns, takes)
-        function = cgutils.get_or_insert_function(builder.module, kind, f"epibayes_{self.key}")
+        function = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
         return context.call_conv.call_function(builder, function, returns, takes, arguments)
 
 
@@ -180,37 +227,42 @@ def kernel(signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
     return decorate
 
 
+def _in_c(kind: Any) -> ir.Type:
+    if isinstance(kind, types.Integer):
+        return ir.IntType(kind.bitwidth)
+    if isinstance(kind, types.CPointer | types.RawPointer):
+        return ir.PointerType(ir.IntType(8))
+    return {types.float64: ir.DoubleType()}[kind]
+
+
 def caller(signature: Any) -> Any:
     """Return ``call(address, arguments)``, with which a kernel runs a C function by its address.
 
-    A loop that takes its functions this way is compiled once for all models.
+    A loop that takes its functions this way is compiled once for all models. Pointers are passed
+    as addresses too.
     """
+    function = ir.FunctionType(_in_c(signature.return_type), map(_in_c, signature.args))
+    pointers = [isinstance(kind, ir.PointerType) for kind in function.args]
+    takes = [types.intp if pointers[i] else kind for i, kind in enumerate(signature.args)]
+    called = signature.return_type(types.intp, types.Tuple(takes))
 
-    def generate(context: Any, builder: Any, called: Any, arguments: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, arguments[1])
-        takes = [context.get_value_type(kind) for kind in signature.args]
-        cast = [
-            builder.inttoptr(value, llvm_type)
-            if isinstance(wanted, types.CPointer | types.RawPointer)
-            else context.cast(builder, value, found, wanted)
-            for value, found, wanted, llvm_type in zip(
-                values, called.args[1], signature.args, takes, strict=True
-            )
-        ]
-        kind = llvmlite.ir.FunctionType(context.get_value_type(signature.return_type), takes)
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), cast)
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = [builder.extract_value(arguments[1], i) for i in range(len(takes))]
+        for i, kind in enumerate(function.args):
+            values[i] = builder.inttoptr(values[i], kind) if pointers[i] else values[i]
+        return builder.call(builder.inttoptr(arguments[0], ir.PointerType(function)), values)
 
-    return intrinsic(
-        lambda typing, address, arguments: (signature.return_type(address, arguments), generate)
-    )
+    return intrinsic(lambda typing, address, arguments: (called, generate))
 
 
 @intrinsic
-def filled(typing: Any, shape: Any, value: Any) -> Any:
-    """Do what ``np.full`` does, which takes Numba a third of a second to compile for each type."""
+def _filled(typing: Any, shape: Any, value: Any) -> Any:
     kind = owned(len(shape), types.unliteral(value))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+        from numba.np import arrayobj
+
         lengths = cgutils.unpack_tuple(builder, arguments[0])
         array = arrayobj._empty_nd_impl(context, builder, kind, lengths)
         with cgutils.for_range(builder, array.nitems) as loop:
@@ -218,3 +270,7 @@ def filled(typing: Any, shape: Any, value: Any) -> Any:
         return array._getvalue()
 
     return kind(types.UniTuple(types.intp, len(shape)), kind.dtype), generate
+
+
+# The same as ``np.full``, which takes Numba a third of a second to compile for each type.
+filled = np.full if internals.lacking(KERNELS) else _filled

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import types
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -35,7 +34,6 @@ class KernelOp(Op):
             pt.as_tensor_variable(value, ndim=kind.ndim).astype(str(kind.dtype))
             for value, kind in zip(inputs, signature.args, strict=True)
         ]
-        assert isinstance(signature.return_type, types.BaseTuple)
         outputs = [
             pt.tensor(dtype=str(kind.dtype), shape=(None,) * kind.ndim)
             for kind in signature.return_type
@@ -66,4 +64,6 @@ def _to_numba(op: KernelOp, node: Apply, **_: Any) -> tuple[Any, str | None]:
     def only_output(*inputs: Any) -> Any:
         return call(inputs)[0]
 
-    return numba_njit(all_outputs if len(node.outputs) > 1 else only_output), op.kernel.key
+    # Code in PyTensor's cache calls the symbol, so without one it must not be loaded.
+    key = op.kernel.key if op.kernel.symbol else None
+    return numba_njit(all_outputs if len(node.outputs) > 1 else only_output), key

@@ -3,14 +3,14 @@
 import numpy as np
 from numba import types
 
-from epibayes.compiling import c_density
+from epibayes.compiling.density import SIGNATURE
 from epibayes.compiling.kernels import caller, given, inlined, kernel, owned
 from epibayes.samplers import proposals
 
 # The cells of a chain's `scalars`
 LOG_DENSITY, LOG_SCALE, ADAPTED = range(3)
 
-_call_density = caller(c_density.SIGNATURE)
+_call_density = caller(SIGNATURE)
 _call_proposal = caller(proposals.SIGNATURE)
 
 

@@ -2,21 +2,24 @@
 
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
-import numba
 import numpy as np
 import nutpie
 import pyarrow as pa
 from numba import types
-from nutpie.compile_pymc import CompiledPyMCModel
 
 from epibayes import compat
-from epibayes.compiling.density import Density
+from epibayes.compiling import internals
+from epibayes.compiling.density import C_TYPE, Density
 from epibayes.compiling.kernels import Kernel, sources
 from epibayes.errors import SamplingError
 from epibayes.progress import Advance
+
+Columns = dict[str, np.ndarray]  # one chain's positions and statistics, by draw
 
 STATISTICS = {
     "diverging": "diverging",
@@ -34,23 +37,14 @@ def _record(size: int, recorded: int, position: Any, out: Any, table: Any) -> in
     """Keep a draw as it is, and count it in the cell just before the density's table."""
     for i in range(size):
         out[i] = position[i]
-    counter = numba.carray(_cell_before(table), (1,), np.int64)
-    counter[0] += 1
+    table[-1] += 1
     return 0
-
-
-@numba.extending.intrinsic
-def _cell_before(typing: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.gep(arguments[0], [context.get_constant(types.intp, -8)])
-
-    return types.voidptr(pointer), generate
 
 
 _DOUBLES = types.CPointer(types.float64)
 _RECORD = Kernel(
     lambda: _record,
-    types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr),
+    types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.CPointer(types.int64)),
     lambda: sources(__name__),
     c_interface=True,
 )
@@ -81,46 +75,71 @@ def sample_nuts(
         By chain and draw, under ArviZ's names.
     """
     settings = {"draws": draws, "tune": tune, "target_accept": target_accept}
-    settings.update(compat.nutpie_adaptation(low_rank))
-    tables = [np.append(0, density.table) for _ in starts]
-    waiting = list(enumerate(rng.integers(2**62, size=len(starts))))
+    settings.update(
+        compat.nutpie_adaptation(low_rank), chains=1, progress_bar=False, blocking=False
+    )
+    seeds = rng.integers(2**62, size=len(starts))
+
+    def run(begin: Callable[..., Any], read: Callable[[Any], Columns]) -> list[Columns]:
+        tables = [np.append(0, density.table) for _ in starts]
+        chains = [
+            functools.partial(begin, density, table, start, seed=int(seed), **settings)
+            for table, start, seed in zip(tables, starts, seeds, strict=True)
+        ]
+        total = len(starts) * (draws + tune)
+        return _in_turn(chains, read, cores, lambda: advance(sum(t[0] for t in tables) / total))
+
+    traces = internals.either(
+        internals.NUTS,
+        lambda: run(_begin_by_address, _read_raw),
+        lambda: run(_begin_in_python, _read_arviz),
+    )
+    positions = np.reshape([trace["position"] for trace in traces], (len(starts), -1, density.size))
+    statistics = {
+        ours: np.array([trace[theirs][-draws:] for trace in traces])
+        for theirs, ours in STATISTICS.items()
+    }
+    return positions[:, -draws:], statistics
+
+
+def _in_turn(
+    chains: Sequence[Callable[[], Any]],
+    read: Callable[[Any], Columns],
+    cores: int,
+    show_progress: Callable[[], None],
+) -> list[Columns]:
+    """Run so many chains at a time.
+
+    nutpie lets go of the GIL both to wait and to cancel, so a density may call Python.
+    """
+    waiting = list(enumerate(chains))
     running: dict[int, Any] = {}
-    traces: dict[int, Any] = {}
+    traces: dict[int, Columns] = {}
     try:
         while waiting or running:
             while waiting and len(running) < cores:
-                chain, seed = waiting.pop(0)
-                running[chain] = nutpie.sample(
-                    _for_nutpie(density, tables[chain], starts[chain]),
-                    chains=1,
-                    seed=int(seed),
-                    progress_bar=False,
-                    blocking=False,
-                    return_raw_trace=True,
-                    **settings,
-                )
+                chain, begin = waiting.pop(0)
+                running[chain] = begin()
             for chain, sampler in list(running.items()):
                 with contextlib.suppress(TimeoutError):
-                    traces[chain] = sampler.wait(timeout=0.005).get_arrow_trace()
+                    traces[chain] = read(sampler.wait(timeout=0.005))
                     del running[chain]
-            advance(sum(table[0] for table in tables) / (len(starts) * (draws + tune)))
+            show_progress()
     except RuntimeError as error:
         raise SamplingError(f"NUTS failed: {str(error).splitlines()[0]}") from error
     finally:
         for sampler in running.values():
             with contextlib.suppress(RuntimeError, ValueError):  # it is the one that failed
                 sampler.cancel()
-
-    ordered = [[pa.record_batch(part[0]) for part in traces[c]] for c in range(len(starts))]
-    positions = [kept["position"].flatten().to_numpy() for kept, _ in ordered]
-    statistics = {
-        ours: np.array([noted[theirs].to_numpy(False)[-draws:] for _, noted in ordered])
-        for theirs, ours in STATISTICS.items()
-    }
-    return np.reshape(positions, (len(starts), -1, density.size))[:, -draws:], statistics
+    return [traces[chain] for chain in range(len(chains))]
 
 
-def _for_nutpie(density: Density, table: np.ndarray, start: np.ndarray) -> CompiledPyMCModel:
+def _begin_by_address(
+    density: Density, table: np.ndarray, start: np.ndarray, **settings: Any
+) -> Any:
+    """Start a chain that never calls Python, by filling in nutpie's private class."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
     size = density.size
     parts = {
         "dims": {},
@@ -128,7 +147,6 @@ def _for_nutpie(density: Density, table: np.ndarray, start: np.ndarray) -> Compi
         "compiled_expand_func": SimpleNamespace(address=_RECORD.address),
         "initial_point_func": lambda seed: start.copy(),
         "shared_data": {},
-        "shared_var_keys": {},
         "user_data": table[1:],
         "n_expanded": size,
         "shape_info": (["position"], [slice(0, size)], [(size,)]),
@@ -138,5 +156,48 @@ def _for_nutpie(density: Density, table: np.ndarray, start: np.ndarray) -> Compi
         "_shapes": {"position": (size,)},
         "_coords": {},
     }
-    known = {field.name for field in dataclasses.fields(CompiledPyMCModel)}  # they vary by release
-    return CompiledPyMCModel(**{name: part for name, part in parts.items() if name in known})
+    if "shared_var_keys" in {field.name for field in dataclasses.fields(CompiledPyMCModel)}:
+        parts["shared_var_keys"] = {}  # only later releases have it
+    return nutpie.sample(CompiledPyMCModel(**parts), return_raw_trace=True, **settings)
+
+
+def _read_raw(trace: Any) -> Columns:
+    kept, noted = (pa.record_batch(part[0]) for part in trace.get_arrow_trace())
+    statistics = {name: noted[name].to_numpy(False) for name in STATISTICS}
+    return {"position": kept["position"].flatten().to_numpy(), **statistics}
+
+
+def _begin_in_python(
+    density: Density, table: np.ndarray, start: np.ndarray, **settings: Any
+) -> Any:
+    """Start the same chain through nutpie's interface for Python functions."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    arrays = at, slopes, value = np.zeros(density.size), np.zeros(density.size), np.zeros(1)
+    pointers = [array.ctypes.data for array in (*arrays, density.table)]
+    call = C_TYPE(density.address)  # through which a density also keeps the errors that it meets
+
+    def with_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
+        at[:] = position
+        return density.failure() if call(density.size, *pointers) else (value.item(), slopes.copy())
+
+    def record(position: np.ndarray) -> Columns:
+        table[0] += 1
+        return {"position": position.copy()}
+
+    model = from_pyfunc(
+        density.size,
+        lambda: with_gradient,
+        lambda *seeds: record,
+        [np.dtype(float)],
+        [(density.size,)],
+        ["position"],
+        make_initial_point_fn=lambda seed: start.copy(),
+    )
+    return nutpie.sample(model, save_warmup=False, **settings)
+
+
+def _read_arviz(trace: Any) -> Columns:
+    groups = compat.groups_of(trace)
+    statistics = {name: groups["sample_stats"][name].values[0] for name in STATISTICS}
+    return {"position": groups["posterior"]["position"].values[0], **statistics}

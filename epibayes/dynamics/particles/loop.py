@@ -8,6 +8,7 @@ block has its own random stream, so it does not matter who moves it.
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -64,14 +65,14 @@ _call_yield = caller(types.int32())
 
 
 @intrinsic
-def _fetch_and_add(typing: Any, array: Any, amount: Any) -> Any:
-    """Add to an array's first number as one indivisible act, and return what was there."""
+def _fetch_and_add(typing: Any, address: Any, amount: Any) -> Any:
+    """Add to the number at an address as one indivisible act, and return what was there."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        cell = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        cell = builder.inttoptr(arguments[0], ir.PointerType(ir.IntType(64)))
         return builder.atomic_rmw("add", cell, arguments[1], "seq_cst")
 
-    return _WHOLE(array, _WHOLE), generate
+    return _WHOLE(types.intp, _WHOLE), generate
 
 
 @inlined
@@ -220,12 +221,14 @@ def run(
         for i in range(BLOCK):
             values[slot, i] = particles.values[slot, 0]
 
+    tickets, finished = counters[_TICKETS].ctypes.data, counters[_FINISHED].ctypes.data
+    opened = counters[_OPEN].ctypes.data
     while True:
-        ticket = _fetch_and_add(counters[_TICKETS], 1)
+        ticket = _fetch_and_add(tickets, 1)
         if ticket >= (stop - start) * blocks:
             return
         interval, block, spins = start + ticket // blocks, ticket % blocks, 0
-        while _fetch_and_add(counters[_OPEN], 0) < interval - start:
+        while _fetch_and_add(opened, 0) < interval - start:
             spins += 1
             if spins > _SPINS_BEFORE_YIELDING:
                 _call_yield(yield_address, ())
@@ -255,6 +258,6 @@ def run(
             for i in range(count):
                 target[i] = source[i]
 
-        if (_fetch_and_add(counters[_FINISHED], 1) + 1) % blocks == 0:
+        if (_fetch_and_add(finished, 1) + 1) % blocks == 0:
             _resample(particles, interval, weighing, work[1])
-            _fetch_and_add(counters[_OPEN], 1)
+            _fetch_and_add(opened, 1)

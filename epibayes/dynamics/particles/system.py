@@ -4,11 +4,13 @@ import ctypes
 import functools
 import sys
 import threading
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from epibayes.compiling import internals
 from epibayes.data.gridding import label
 from epibayes.dynamics.noise import draw_counts
 from epibayes.dynamics.particles import loop
@@ -99,7 +101,7 @@ class ParticleSystem:
         draws = self.size * len(layout.sources) * steps
         threads = min(cores, len(self._arrays.blocks), draws // _LEAST_DRAWS_A_THREAD)
         addresses = rates_kernel(self.process.compartments).address, _yield_address()
-        run = loop.run.compiled.entry_point
+        run = loop.run.run
         while self.done < stop:
             until = min(stop, self.done + 1 + _DRAWS_A_CALL // draws)
             counters = np.zeros((3, 16), dtype=np.int64)
@@ -235,11 +237,20 @@ def _column(process: Process, values: np.ndarray, term: Term) -> np.ndarray:
     return np.full((1, 1), term)
 
 
+@ctypes.CFUNCTYPE(ctypes.c_int)
+def _yield_in_python() -> int:
+    time.sleep(0)
+    return 0
+
+
 @functools.cache
 def _yield_address() -> int:
     """Return the C function with which a waiting thread gives up its core."""
     if sys.platform == "win32":
-        function = ctypes.windll.kernel32.SwitchToThread
+        library, name = ctypes.windll.kernel32, "SwitchToThread"
     else:
-        function = ctypes.CDLL(None).sched_yield
+        library, name = ctypes.CDLL(None), "sched_yield"
+    function: Any = getattr(library, name, _yield_in_python)
+    if function is _yield_in_python:
+        internals.report(f"the C function {name} is missing")
     return int(ctypes.cast(function, ctypes.c_void_p).value or 0)

@@ -6,9 +6,9 @@ calls, and are within a few units in the last place.
 
 import math
 
-import numba
 import numpy as np
 
+from epibayes.compiling.internals import part_of_kernel
 from epibayes.compiling.kernels import inlined
 
 # Particles are moved this many at a time, so that their numbers stay in the fastest cache.
@@ -16,13 +16,7 @@ from epibayes.compiling.kernels import inlined
 BLOCK = 264
 
 # For a loop over a block: it allocates nothing, and is too long to copy into each caller.
-stage = numba.njit(
-    error_model="numpy",
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    fastmath={"contract"},
-    _nrt=False,
-)
+stage = part_of_kernel(error_model="numpy", fastmath={"contract"}, _nrt=False)
 
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, math.sqrt(0.5), 2.0**52]).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from epibayes.compiling.internals import SLOWER
 from epibayes.data.counts import as_counts
 from epibayes.data.regions import usable_regions
 from epibayes.errors import EpibayesWarning, check_choice, check_whole
@@ -94,7 +95,9 @@ class Recipe:
                 counts = {name: counts[name] for name in usable}
             model = self.noted(self.build(counts, **self.keywords))
             said = [str(item.message) for item in caught if item.category is EpibayesWarning]
-            return fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings}), said
+            result = fit(model, seed=seed, **{"cores": 1, "progress": False, **self.settings})
+        # The fit's other warnings are in its verdict.
+        return result, said + [str(w.message) for w in caught if str(w.message).startswith(SLOWER)]
 
 
 def task_seed(seed: int | None, *labels: str) -> int | None:
