@@ -17,7 +17,6 @@ import epibayes as eb
 from benchmarks._common import row, seconds
 from epibayes.compiling.c_density import CDensity
 from epibayes.dynamics.delays import generation_weights
-from epibayes.dynamics.renewal import renew
 from epibayes.samplers.space import Space
 
 
@@ -46,8 +45,8 @@ def recursion_gradients(days: int) -> tuple[float, float]:
     weights = generation_weights(eb.Delay("covid_generation_interval"))
     lags, log_r = len(weights) - 1, pt.vector()
     point = np.append(np.zeros(lags + 1), 0.2 * np.sin(np.arange(days - 1) / 20))
-    infections = renew(log_r, [0.0], weights, lags, np.array([np.inf]))[0]
-    ours = CDensity(pt.log(infections[lags:]).sum(), [log_r], [point.shape], gradient=True)
+    infections = eb.ops.renew(pt.exp(log_r[lags:]), weights, 1.0)
+    ours = CDensity(pt.log(infections).sum(), [log_r], [point.shape], gradient=True)
 
     def step(r: pt.TensorVariable, recent: pt.TensorVariable) -> tuple:
         new = r * pt.sum(recent * weights[1:])

@@ -1,5 +1,6 @@
 from . import authoring as authoring
 from . import models as models
+from . import ops as ops
 from .data.examples import example as example
 from .data.reading import read_counts as read_counts
 from .data.reading import read_regions as read_regions

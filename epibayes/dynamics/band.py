@@ -1,4 +1,4 @@
-"""Banded linear maps: convolutions, splines, sums over intervals and block products.
+"""Banded linear maps: splines, sums over intervals and block products.
 
 One compiled pair of loops serves them all, so a model made of them has little left to compile.
 """
@@ -16,14 +16,14 @@ from epibayes.compiling.kernels import given, kernel, owned
 from epibayes.compiling.ops import KernelOp
 
 # Sums may be reordered, and indices are unsigned, so that these loops use vector instructions.
-_vectorised = numba.njit(
+vectorised = numba.njit(
     no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"}, _nrt=False
 )
 _VECTOR = types.Tuple([owned(1)])
 _STARTS = given(1, types.int64)
 
 
-@_vectorised
+@vectorised
 def _gather(weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     row = 0
     for i in range(len(starts)):
@@ -34,7 +34,7 @@ def _gather(weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarra
         row = row + 1 if row + 1 < len(weights) else 0
 
 
-@_vectorised
+@vectorised
 def _scatter(weights: np.ndarray, starts: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
     row = 0
     for i in range(len(starts)):
@@ -55,6 +55,8 @@ def _product(weights: np.ndarray, starts: np.ndarray, x: np.ndarray) -> tuple[np
 def _transposed(
     weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray]:
+    if len(y) != len(starts):
+        raise ValueError("A band's product is combined with something of another length.")
     slopes = np.zeros(len(x))
     _scatter(np.ascontiguousarray(weights), starts, y, slopes)
     return (slopes,)
@@ -118,11 +120,6 @@ def summing(lengths: np.ndarray, starts: Any, weights: Any = 1.0) -> Band:
     rows = np.zeros(inside.shape)
     rows[inside] = weights
     return Band(rows, np.asarray(starts))
-
-
-def convolution(pmf: np.ndarray, positions: Any) -> Band:
-    """Return the map to the sum over lags s of ``pmf[s] * x[positions - s]``."""
-    return Band(pmf[None, ::-1], np.asarray(positions) - (len(pmf) - 1))
 
 
 def blocks(matrices: np.ndarray) -> Band:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from epibayes.dynamics.rates import CONSTANTS, FUNCTIONS, names_in, parse_rate, to_sympy
+from epibayes.dynamics.rates import CONSTANTS, FUNCTIONS, is_product, names_in, parse_rate, to_sympy
 from epibayes.errors import OptionError, unknown
 
 POPULATION, TIME = "N", "t"
@@ -86,6 +86,12 @@ class Compartments:
         """The parameters of the rates, in order of first use."""
         taken = (*self.states, POPULATION, TIME)
         return tuple(name for name in self.names_in_rates if name not in taken)
+
+    @property
+    def factors(self) -> set[str]:
+        """The names in rates that are plain products, which cannot be negative."""
+        trees = (parse_rate(flow.rate, flow.name) for flow in self.flows)
+        return {name for tree in trees if is_product(tree) for name in names_in(tree)}
 
     @property
     def flow_names(self) -> tuple[str, ...]:

@@ -74,6 +74,12 @@ def signed_names(tree: ast.expr) -> set[str]:
     return {name for place in places for name in names_in(place)}
 
 
+def is_product(tree: ast.expr) -> bool:
+    """Whether a rate only multiplies and divides, so that a negative name makes it negative."""
+    plain = (ast.BinOp, ast.Mult, ast.Div, ast.Constant, ast.Name, ast.Load)
+    return all(isinstance(node, plain) for node in ast.walk(tree))
+
+
 def to_sympy(node: ast.expr, symbols: Mapping[str, Any]) -> Any:
     """Turn a checked tree into a SymPy expression, with `symbols` in place of its names."""
     import sympy  # slow to import, and needed only when code is generated

@@ -8,11 +8,25 @@ from numba import types
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 
 from epibayes.compiling.graphs import as_data
-from epibayes.compiling.kernels import given, inlined, kernel, owned
+from epibayes.compiling.kernels import filled, given, inlined, kernel, owned
 from epibayes.compiling.ops import KernelOp
+from epibayes.errors import OptionError
 
 # Vague priors reach epidemics that would overflow. No count comes near this.
 _MOST_INFECTIONS = 1e30
+AT_LAG_ZERO = (
+    "generation_interval has mass at lag 0, the day of infection itself, where the renewal "
+    "equation can have nothing. If your probabilities begin at lag 1, put a 0 in front."
+)
+
+_PROBLEM = (
+    given(2),  # R with everyone susceptible, by region and day
+    given(2),  # the infections of the days before, in a row for each region or one for all
+    given(1),  # the generation interval from lag 0
+    given(1),  # the susceptibles of each region, or of any; with infinity they are not depleted
+    given(0, types.int64),  # how many of the days before to return
+    given(0, types.int64),  # 1 if a seed is the first day's infections, reached by steady growth
+)
 
 
 @inlined
@@ -44,99 +58,149 @@ def _growth_rates(log_r: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray]:
     return (rates,)
 
 
-@kernel(
-    types.Tuple([owned(1), owned(1), owned(2)])(
-        given(1), given(1), given(1), given(1), given(0, types.int64)
-    )
-)
+@inlined
+def _in_range(value: float) -> float:
+    return value if 0 <= value < np.inf else np.nan
+
+
+@kernel(types.Tuple([owned(2), owned(2), owned(3)])(*_PROBLEM))
 def _renew(
-    log_r: np.ndarray,
-    log_first: np.ndarray,
+    r: np.ndarray,
+    seeds: np.ndarray,
     weights: np.ndarray,
     population: np.ndarray,
-    seeded: np.ndarray,
+    lead: np.ndarray,
+    grows: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return infections, the log of the effective R, and the local slopes for the adjoint.
+    """Return the infections that were asked for and, for the adjoint, all of them and their slopes.
 
-    The slopes of a day's infections are those in log R, in the weighted sum of earlier
-    infections, and in the susceptibles.
+    The slopes of a day's infections are those in R, in the weighted sum of earlier infections, and
+    in the susceptibles. Those of a seeded day are in the first log R and in its seed, and the third
+    place holds the rate of growth.
     """
-    days, start = len(log_r) // len(log_first), seeded[()]
-    infections, effective = np.empty(len(log_r)), np.empty(len(log_r))
-    slopes = np.zeros((len(log_r), 3))
-    for region in range(len(log_first)):
-        origin, size = region * days + start, population[region]
-        rate, rate_slope = _growth(log_r[origin], weights, 0.0)
-        for t in range(origin - start, origin):
-            seed = np.exp(log_first[region] + rate * (t - origin))
-            infections[t], effective[t] = min(seed, _MOST_INFECTIONS), log_r[origin]
-            slopes[t, 0] = infections[t] * (t - origin) * rate_slope
-        susceptible = size
-        for t in range(origin, (region + 1) * days):
+    regions, days = r.shape
+    if days == 0 or seeds.shape[1] == 0 or len(weights) < 2 or lead[()] < 0:
+        raise OptionError("renew needs a day of rt, a seed, and a generation interval with lag 1.")
+    if len(seeds) != 1 and len(seeds) != regions:
+        raise OptionError("seed_infections must have one entry for each row of rt.")
+    if len(population) != 1 and len(population) != regions:
+        raise OptionError("population must have one entry for each row of rt.")
+    if weights[0] > 0:
+        raise OptionError(AT_LAG_ZERO)
+
+    start = max(lead[()], len(weights) - 1)
+    shown = filled((regions, lead[()] + days), 0.0)
+    infections = filled((regions, start + days), 0.0)
+    slopes = filled((regions, start + days, 3), 0.0)
+    for region in range(regions):
+        own, size = min(region, len(seeds) - 1), population[min(region, len(population) - 1)]
+        if grows[()]:
+            rate, rate_slope = _growth(np.log(r[region, 0]), weights, 0.0)
+            for t in range(start):
+                factor = np.exp(rate * (t - start))
+                new = _in_range(seeds[own, 0]) * factor
+                if new > _MOST_INFECTIONS:
+                    new = _MOST_INFECTIONS
+                else:
+                    slopes[region, t, 0] = new * (t - start) * rate_slope
+                    slopes[region, t, 1] = factor
+                infections[region, t], slopes[region, t, 2] = new, rate
+        else:
+            for back in range(1, min(start, seeds.shape[1]) + 1):
+                infections[region, start - back] = _in_range(seeds[own, seeds.shape[1] - back])
+
+        susceptible = size if size > 0 else np.nan
+        for t in range(start, start + days):
             infectious = 0.0
             for lag in range(len(weights) - 1, 0, -1):
-                infectious += weights[np.uint64(lag)] * infections[np.uint64(t - lag)]
-            r, effective[t] = np.exp(log_r[t]), log_r[t]
-            new = r * infectious
-            if size < np.inf:
-                hazard = max(new / size, 1e-100)
-                slopes[t, 2] = -np.expm1(-hazard)
-                new = susceptible * slopes[t, 2]
-                effective[t] += np.log(max(new / (hazard * size), 1e-300))
+                infectious += weights[np.uint64(lag)] * infections[region, np.uint64(t - lag)]
+            today, slope = _in_range(r[region, t - start]), 1.0
+            new = today * infectious
+            if size != np.inf:
+                slopes[region, t, 2] = -np.expm1(-new / size)
+                new = susceptible * slopes[region, t, 2]
                 susceptible -= new
-                r *= susceptible / size
-            infections[t] = min(new, _MOST_INFECTIONS)
-            slopes[t, 0], slopes[t, 1] = r * infectious, r
-    return infections, effective, slopes
+                slope = susceptible / size
+            elif new > _MOST_INFECTIONS:
+                new, slope = _MOST_INFECTIONS, 0.0
+            infections[region, t] = new
+            slopes[region, t, 0], slopes[region, t, 1] = slope * infectious, slope * today
+        for t in range(shown.shape[1]):
+            shown[region, t] = infections[region, start - lead[()] + t]
+    return shown, infections, slopes
 
 
 @kernel(
-    types.Tuple([owned(1), owned(1)])(
-        given(1), given(1), given(2), given(1), given(1), given(0, types.int64)
+    types.Tuple([owned(2), owned(2), owned(1), owned(1)])(
+        *_PROBLEM, given(2), given(3), given(2), given(0, types.int64)
     )
 )
 def _adjoint(
-    cotangent: np.ndarray,
+    r: np.ndarray,
+    seeds: np.ndarray,
+    weights: np.ndarray,
+    population: np.ndarray,
+    lead: np.ndarray,
+    grows: np.ndarray,
     infections: np.ndarray,
     slopes: np.ndarray,
-    log_first: np.ndarray,
-    weights: np.ndarray,
-    seeded: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sweep back from the last day; return the gradients in log R and in the first level."""
-    days, start = len(infections) // len(log_first), seeded[()]
-    by_log_r, by_first = np.zeros(len(infections)), np.zeros(len(log_first))
-    by_infectious = np.zeros(len(infections))
-    for region in range(len(log_first)):
-        origin, end, by_susceptible = region * days + start, (region + 1) * days, 0.0
-        for t in range(end - 1, origin - start - 1, -1):
-            total = cotangent[t]
+    cotangent: np.ndarray,
+    of_weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Sweep back from the last day; return the gradients in the first four arguments.
+
+    That in the weights takes as long as the rest, and is left at 0 unless it is asked for.
+    """
+    regions, end = infections.shape
+    if len(cotangent) != regions or cotangent.shape[1] != lead[()] + r.shape[1]:
+        raise OptionError("The result of renew is combined with something of another length.")
+    start, hidden = end - r.shape[1], end - cotangent.shape[1]
+    by_r, by_seeds = filled(r.shape, 0.0), filled(seeds.shape, 0.0)
+    by_weights, by_population = filled(weights.shape, 0.0), filled(population.shape, 0.0)
+    by_infectious = filled((end,), 0.0)
+    for region in range(regions):
+        own, place = min(region, len(seeds) - 1), min(region, len(population) - 1)
+        by_susceptible, by_log_rs, by_first_log_r = 0.0, 0.0, 0.0
+        for t in range(end - 1, -1, -1):
+            total = cotangent[region, t - hidden] if t >= hidden else 0.0
             for lag in range(min(len(weights), end - t) - 1, 0, -1):
                 total += weights[np.uint64(lag)] * by_infectious[np.uint64(t + lag)]
-            if t >= origin:
+            if t >= start:
                 total -= by_susceptible
-                by_susceptible += total * slopes[t, 2]
-                by_log_r[t], by_infectious[t] = total * slopes[t, 0], total * slopes[t, 1]
-            else:
-                by_log_r[origin] += total * slopes[t, 0]
-                by_first[region] += total * infections[t]
-    return by_log_r, by_first
+                by_susceptible += total * slopes[region, t, 2]
+                by_r[region, t - start] = total * slopes[region, t, 0]
+                by_infectious[t] = total * slopes[region, t, 1]
+                by_log_rs += by_r[region, t - start] * r[region, t - start]
+            elif grows[()]:
+                by_first_log_r += total * slopes[region, t, 0]
+                by_seeds[own, 0] += total * slopes[region, t, 1]
+            elif start - t <= seeds.shape[1]:
+                by_seeds[own, seeds.shape[1] - (start - t)] += total
+        # The population is the first number of susceptibles, and divides every R.
+        by_population[place] += by_susceptible - by_log_rs / population[place]
+        if grows[()]:
+            by_r[region, 0] += by_first_log_r / r[region, 0]
+        for lag in range(1, len(weights) * of_weights[()]):
+            total = by_first_log_r * r[region, 0] * np.exp(-slopes[region, 0, 2] * lag)
+            for t in range(start, end):
+                total += by_infectious[np.uint64(t)] * infections[region, np.uint64(t - lag)]
+            by_weights[lag] += total
+    return by_r, by_seeds, by_weights, by_population
 
 
 class Renew(KernelOp):
-    """The recursion of `renew`."""
+    """The recursion I[t] = R[t] * sum(weights[s] * I[t - s]) in each of several regions."""
 
     kernel, gradient_kernels = _renew, (_adjoint,)
-    gufunc_signature = "(t),(g),(w),(g),()->(t),(t),(t,s)"
+    gufunc_signature = "(g,t),(h,m),(w),(p),(),()->(g,u),(g,v),(g,v,s)"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Return the gradients of the infections in log R and in the first level."""
+        """Return the gradients of the infections in R, the seeds, the weights and the people."""
         gradients = [grad_not_implemented(self, i, item) for i, item in enumerate(inputs)]
         if all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
-            _, log_first, weights, _, seeded = inputs
-            infections, _, slopes = outputs
-            adjoint = RenewAdjoint()(cotangents[0], infections, slopes, log_first, weights, seeded)
-            gradients[:2] = adjoint
+            known = (*inputs, *outputs[1:], cotangents[0])
+            gradients[:4] = RenewAdjoint()(*known, np.int64(0))
+            gradients[2] = RenewAdjoint()(*known, np.int64(1))[2]
         return gradients
 
 
@@ -144,7 +208,7 @@ class RenewAdjoint(KernelOp):
     """The backward sweep of `Renew`."""
 
     kernel = _adjoint
-    gufunc_signature = "(t),(t),(t,s),(g),(w),()->(t),(g)"
+    gufunc_signature = "(g,t),(h,m),(w),(p),(),(),(g,v),(g,v,s),(g,u),()->(g,t),(h,m),(w),(p)"
 
 
 class GrowthRates(KernelOp):
@@ -152,36 +216,6 @@ class GrowthRates(KernelOp):
 
     kernel = _growth_rates
     gufunc_signature = "(t),(w)->(t)"
-
-
-def renew(
-    log_r: Any, log_first: Any, weights: np.ndarray, seeded: int, population: np.ndarray
-) -> tuple[Any, Any]:
-    """Run I[t] = R[t] * sum(weights[s] * I[t - s]) in each of several regions.
-
-    Parameters
-    ----------
-    log_r : tensor
-        The log of R with everyone susceptible: every day of one region, then of the next.
-    log_first : tensor
-        For each region, the log of the infections on day number `seeded`.
-    weights : numpy.ndarray
-        The generation interval from lag 0, which is not used.
-    seeded : int
-        The first days, on which infections grow at the rate that R on the next day implies.
-    population : numpy.ndarray
-        For each region, the susceptibles after those days. With infinity they are not depleted.
-
-    Returns
-    -------
-    infections, log_effective_r : tensor
-        Laid out as `log_r`. Only the first has a gradient.
-    """
-    if seeded < len(weights) - 1:
-        raise ValueError("The seeded days must cover the generation interval.")
-    data = (as_data(weights), as_data(population), as_data(np.int64(seeded)))
-    infections, effective, _ = Renew()(log_r, log_first, *data)
-    return infections, effective
 
 
 def growth_rate(r: Any, weights: np.ndarray) -> Any:

@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import linalg
 
+from epibayes import ops
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import DATE, Counts
 from epibayes.data.gridding import label
 from epibayes.data.notes import listed
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
-from epibayes.dynamics.band import Band, convolution, picking
+from epibayes.dynamics.band import Band, picking
 from epibayes.dynamics.delays import Delay, trimmed
 from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
@@ -146,17 +147,15 @@ def death_deconvolution(
         pm.Potential("flat_on_simplex", log_share.sum())
 
         later, weights = np.arange(span, length), np.append(0, np.full(span, 1 / span))
-        log_r = picking(later) @ log_infections - pt.log(convolution(weights, later) @ infections)
+        infectious = ops.convolve(infections, weights, lead_days=span)
+        log_r = picking(later) @ log_infections - pt.log(infectious)
         change = Band(np.array([[-1.0, 1.0]]), np.arange(len(later) - 1)) @ log_r
         relaxed = np.isin(later[1:], [day for days in starts.values() for day in days])
         falling = as_data(penalty * np.where(relaxed, factor, 1.0))
         stiffness = pt.switch(change > 0, as_data(penalty), falling)
         pm.Potential("smoothness", -pt.sum(stiffness * change**2))
 
-        # Nobody is infected before the first date.
-        days = np.arange(1 - len(pmf), length)
-        padded = picking(np.maximum(days, 0), days >= 0) @ infections
-        expected = convolution(pmf, np.flatnonzero(days >= 0)) @ padded
+        expected = ops.convolve(infections, pmf)  # nobody is infected before the first date
         chance = observation.poisson()
         if dispersion:
             chance = observation.negative_binomial(declare("k", parameters["k"]))

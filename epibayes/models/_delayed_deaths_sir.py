@@ -1,5 +1,6 @@
 """SIR fitted to deaths that follow removal after a delay, after Law (2020)."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from epibayes import ops
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts, as_counts
 from epibayes.data.gridding import label
 from epibayes.dynamics.compartments import SIR
-from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import DataError, OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, PaperSampler, Sampling, Simulator, start_model
@@ -94,9 +95,13 @@ def delayed_deaths_sir(
         period = declare("infectious_period", parameters["infectious_period"], shift=growth)
         people, gamma = pm.Data("population", size), 1 / period
         rates = {"beta": value["R0"] * gamma, "gamma": gamma}
-        ode = Ode(SIR, rates, {"S": people - 1, "I": 1.0}, people, solver=solver)
+        initial = {"S": people - 1, "I": 1.0}
+        solve = functools.partial(
+            ops.solve_ode, SIR, rates, initial, population=people, solver=solver
+        )
         times = as_data(series.edges.astype(float)) - value["introduction"]
-        dead = value["rho"] * value["eta"] * ode.solve(times - value["psi"])["R"]
+        removed = solve(pm.math.maximum(times - value["psi"], 0))["R"]
+        dead = value["rho"] * value["eta"] * removed
         new = dead[1:] - dead[:-1]
         if totals is None:
             observation.observe(series, new, observation.negative_binomial(value["k"]))
@@ -107,9 +112,9 @@ def delayed_deaths_sir(
                 "The running totals are taken to be independent, as in the post. They are not, so "
                 'the intervals are too narrow; likelihood="daily" avoids that.'
             )
-        path = ode.solve(times[1:])
+        path = solve(pm.math.maximum(times[1:], 0))
         pm.Deterministic("already_infected", 1 - path["S"][-1] / people)
-        add_states(blueprint, ode, path, "I", first_date_at=-value["introduction"])
+        add_states(blueprint, solve, SIR, path, "I", first_date_at=-value["introduction"])
     return model
 
 

@@ -1,12 +1,13 @@
 """The plain SIR equations, after Grinsztajn et al. (2021)."""
 
+import functools
 from typing import Any
 
 import pymc as pm
 
+from epibayes import ops
 from epibayes.data.counts import as_counts, as_states
 from epibayes.dynamics.compartments import SIR
-from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Sampling, start_model
@@ -85,10 +86,12 @@ def ode_sir(
         value = {name: declare(name, parameter) for name, parameter in parameters.items()}
         people = pm.Data("population", size)
         initial = {"S": people - value["I0"], "I": value["I0"]}
-        ode = Ode(SIR, value, initial, people, counted=["infection"] * incidence, solver=solver)
-        path = solve_by_interval(ode, series)
+        rates = {name: value[name] for name in SIR.parameters}
+        how = {"population": people, "flows": ["infection"] * incidence, "solver": solver}
+        solve = functools.partial(ops.solve_ode, SIR, rates, initial, **how)
+        path = solve_by_interval(solve, SIR, series)
         expected = value["reporting"] * path["infection"] if incidence else path["I"]
         habits.observe(expected, observation.negative_binomial(value["phi"]), value, "phi")
         pm.Deterministic("R0", value["beta"] / value["gamma"])
-        add_states(blueprint, ode, path, "I", first_date_at=int(series.lengths[0]))
+        add_states(blueprint, solve, SIR, path, "I", first_date_at=int(series.lengths[0]))
     return model

@@ -16,6 +16,8 @@ from epibayes.dynamics.compartments import Compartments
 RELATIVE_TOLERANCE = 1e-6
 ABSOLUTE_TOLERANCE = 1e-12
 MAX_STEPS = 100_000
+# A state that is the population less the others may come out below 0 by this proportion of it.
+ROUNDING = 1e-14
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _STAGES = np.array([
@@ -40,7 +42,7 @@ SIGNATURE = types.Tuple((owned(2), owned(3), owned(2)))(
     given(1, types.int64),  # for each state, the place of its initial value
     given(1),  # the times at which the second and later periods begin
     given(2),  # for each period, the people added to each state as it begins
-    given(1),  # output times, in rising order
+    given(1),  # output times, in rising order from 0
     given(1, types.int64),  # [1] to compute sensitivities and slopes, else [0]
 )
 
@@ -51,9 +53,15 @@ def solver_kernel(compartments: Compartments, counted: tuple[str, ...]) -> Kerne
 
     def build() -> Callable[..., Any]:
         slopes = inlined(codegen.right_hand_side(compartments, counted))
-        return _solver(slopes, len(compartments.states) + len(counted))
+        return _solver(slopes, len(compartments.states) + len(counted), lower_bounds(compartments))
 
     return codegen.system_kernel(build, SIGNATURE, (compartments, counted), __name__)
+
+
+def lower_bounds(compartments: Compartments) -> np.ndarray:
+    """Return the least value of each parameter, and then of the population."""
+    factors = compartments.factors
+    return np.array([0 if name in factors else -np.inf for name in compartments.parameters] + [0.0])
 
 
 @inlined
@@ -83,7 +91,7 @@ def _interpolate(
     return y[i] + u * (change + (1 - u) * (bend + u * (twist + (1 - u) * h * rest)))
 
 
-def _solver(slopes: Any, n: int) -> Callable[..., Any]:
+def _solver(slopes: Any, n: int, least: np.ndarray) -> Callable[..., Any]:
     # Apart from the allocations, so that Numba counts no references to arrays in the loop
     @inlined
     def integrate(problem: Any, results: Any, work: Any) -> None:
@@ -91,9 +99,17 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
         values, sensitivities, speeds = results
         y, ahead, out, k, p, column_of = work
         columns, size = sensitivities.shape[1], len(y)
+        earlier, slot = 0.0, slots[0, len(p) - 1]
+        people = free[slot] if slot < len(free) else fixed[slot - len(free)]
+        for i in range(len(times)):
+            if not earlier <= times[i] < np.inf:
+                return
+            earlier = times[i]
         for i in range(len(initial_slots)):
             slot = initial_slots[i]
             y[i] = free[slot] if slot < len(free) else fixed[slot - len(free)]
+            if not y[i] >= -ROUNDING * people:
+                return
             if slot < columns:
                 y[n * (slot + 1) + i] = 1.0
 
@@ -102,6 +118,8 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
             for j in range(len(p)):
                 slot = column_of[j] = slots[period, j]
                 p[j] = free[slot] if slot < len(free) else fixed[slot - len(free)]
+                if not least[j] <= p[j] < np.inf:
+                    return
             for i in range(jumps.shape[1]):
                 y[i] += jumps[period, i]
             end = change_times[period] if period < len(change_times) else np.inf
@@ -109,7 +127,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
 
             while t < end and done < len(times):
                 steps += 1
-                if steps > MAX_STEPS or not t + h > t or np.isnan(times[done]):
+                if steps > MAX_STEPS or not t + h > t:
                     return
                 step = min(h, end - t)
                 for stage in range(1, 7):
@@ -131,7 +149,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
 
                 reached = end if step < h else t + step
                 while done < len(times) and times[done] <= reached:
-                    u = max(times[done] - t, 0.0) / step
+                    u = (times[done] - t) / step
                     for i in range(n):
                         values[done, i] = _interpolate(y, ahead, k, i, step, u)
                         for column in range(columns):
@@ -140,7 +158,7 @@ def _solver(slopes: Any, n: int) -> Callable[..., Any]:
                     if wanted[0]:
                         slopes(t + u * step, values[done], p, column_of, np.int64(0), out)
                         for i in range(n):
-                            speeds[done, i] = out[i] if times[done] >= 0 else 0.0
+                            speeds[done, i] = out[i]
                     done += 1
                 for i in range(size):
                     y[i], k[0, i] = ahead[i], k[6, i]

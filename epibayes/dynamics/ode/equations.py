@@ -40,11 +40,15 @@ class Solve(KernelOp):
         return solver_kernel(self.compartments, self.counted)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Return the gradient in the free inputs and in the output times."""
+        """Return the gradients in the free and fixed inputs and in the output times."""
         gradients = [grad_not_implemented(self, i, item) for i, item in enumerate(inputs)]
         if all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
             _, sensitivities, slopes = self(*inputs[:-1], [1])
             gradients[0] = (sensitivities * cotangents[0][:, None, :]).sum(axis=(0, 2))
+            # This larger solve is dropped unless a gradient in data is asked for.
+            every = self(pt.concatenate(inputs[:2]), np.zeros(0), *inputs[2:-1], [1])[1]
+            of_fixed = every[:, inputs[0].shape[0] :]
+            gradients[1] = (of_fixed * cotangents[0][:, None, :]).sum(axis=(0, 2))
             gradients[6] = (slopes * cotangents[0]).sum(axis=1)
         return gradients
 
@@ -89,7 +93,7 @@ def _solve_once(graph: Any, node: Any) -> dict[Any, Any] | None:
 
 @dataclass(frozen=True)
 class Ode:
-    """An initial-value problem that starts at time 0. Its inputs are numbers or tensors.
+    """An initial-value problem that starts at time 0, as `ops.solve_ode` has checked it.
 
     Attributes
     ----------
@@ -119,8 +123,7 @@ class Ode:
     def solve(self, times: Any) -> dict[str, Any]:
         """Return each state and running total, in people, at `times` (days, in rising order).
 
-        A time before 0 gives the initial state. What a failed solve did not reach is NaN.
-        Gradients are taken in the times and in every input that is not a constant or data.
+        What a failed solve did not reach is NaN, and so is what rests on an input out of range.
         """
         check_choice("solver", self.solver, SOLVERS)
         solve = SOLVERS[self.solver](self.compartments, tuple(self.counted))
@@ -139,7 +142,7 @@ class Ode:
             pt.as_tensor_variable(value).astype("float64")
             for value in (*rates, self.population, *initial)
         ]
-        is_fixed = np.array([_is_data(value) for value in scalars])
+        is_fixed = np.array([is_data(value) for value in scalars])
         order = np.argsort(is_fixed, kind="stable")
         place = np.argsort(order)
         free = [scalars[i] for i in order if not is_fixed[i]]
@@ -153,25 +156,9 @@ class Ode:
             as_data(schedule.jumps(compartments)),
         ]
 
-    def peak(self, state: str, horizon: Any) -> tuple[Any, Any]:
-        """Return the day, from 0 to `horizon`, on which a state is largest, and its size then."""
-        coarse = pt.as_tensor_variable(horizon) * np.linspace(0, 1, 65)
-        near = horizon / 64 * pt.clip(pt.argmax(self.solve(coarse)[state]), 1, 63)
-        fine = near + horizon / 64 * np.linspace(-1, 1, 49)
-        heights = self.solve(fine)[state]
-        top = pt.clip(pt.argmax(heights), 1, 47)
-        # The summit of a parabola through the three highest points; at either end, that end.
-        # They are picked by masks, since an index would be taken one draw at a time.
-        before, middle, after = (
-            (heights * pt.eq(np.arange(49) + i, top)).sum() for i in (1, 0, -1)
-        )
-        tilt, bend = (after - before) / 2, before - 2 * middle + after
-        shift = pt.clip(pt.switch(bend < 0, -tilt / bend, pt.switch(tilt > 0, 1, -1)), -1, 1)
-        day = pt.maximum(near + (top - 24 + shift) * horizon / (64 * 24), 0)
-        return day, middle + shift * tilt + shift**2 * bend / 2
 
-
-def _is_data(value: Any) -> bool:
+def is_data(value: Any) -> bool:
+    """Whether a tensor rests on constants and data alone."""
     return all(
         isinstance(root, Constant)
         or (isinstance(root, SharedVariable) and isinstance(root.type, TensorType))

@@ -10,6 +10,7 @@ import numpy as np
 
 from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import Compartments
+from epibayes.dynamics.ode.dormand_prince import ROUNDING, lower_bounds
 from epibayes.errors import OptionError
 
 _TOLERANCES = {"reltol": 1e-8, "abstol": 1e-10}
@@ -33,7 +34,8 @@ class _System:
         from sunode.symode import SympyProblem
 
         n, states = len(compartments.states) + len(counted), len(compartments.states)
-        self.rates = len(compartments.parameters) + 1
+        self.least = lower_bounds(compartments)
+        self.rates = len(self.least)
 
         def slopes(t: Any, y: Any, p: Any) -> dict[str, Any]:
             return {"y": np.array(codegen.derivatives(compartments, counted, y.y[:states], p.p, t))}
@@ -89,7 +91,12 @@ def solve(
     values = np.full((len(times), n), np.nan)
     sensitivities = np.full((len(times), columns, n), np.nan)
     speeds = np.full((len(times) * wanted, n), np.nan)
-    if not (np.isfinite(known).all() and np.isfinite(times).all()):
+    in_range = (
+        np.isfinite([*known, *times]).all()
+        and (np.diff(times, prepend=0) >= 0).all()
+        and (known[initial_slots] >= -ROUNDING * known[slots[0, -1]]).all()
+    )
+    if not (in_range and len(times)):
         return values, sensitivities, speeds
 
     picks = np.eye(columns, len(known))  # the derivative of each known number in each free one
@@ -101,6 +108,8 @@ def solve(
         system = _system(compartments, counted)
         for period, start in enumerate([0.0, *change_times][: period_of[-1] + 1]):
             rows, p = period_of == period, known[slots[period]]
+            if (p < system.least).any():
+                break
             stops = np.append(times[rows], change_times[period : period + 1])
             solved = system.solve(start, stops, y + np.pad(jumps[period], totals), p, bool(wanted))
             if solved is None:
@@ -109,5 +118,5 @@ def solve(
             values[rows], sensitivities[rows] = path[: rows.sum()], chained[: rows.sum()]
             y, by_free = path[-1], chained[-1]
             for row in np.flatnonzero(rows) if wanted else ():
-                speeds[row] = system.slopes(times[row], values[row], p) if times[row] >= 0 else 0
+                speeds[row] = system.slopes(times[row], values[row], p)
     return values, sensitivities, speeds

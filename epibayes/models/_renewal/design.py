@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from epibayes import ops
+from epibayes.compiling.graphs import as_data
 from epibayes.data.covariates import Regressors
 from epibayes.dynamics.band import picking, repeated, summing
-from epibayes.dynamics.renewal import renew
 from epibayes.models.components.random_walk import RandomWalk
-from epibayes.models.components.reporting import Reporting, positions
+from epibayes.models.components.reporting import Reporting, by_region, positions
+
+# Keeps the effective R a number after the last susceptible has been infected
+_TINY = 1e-300
 
 
 def period_days(sources: list[Reporting]) -> int:
@@ -99,8 +103,20 @@ class Design:
 
     def infections(self, log_r: Any, value: Mapping[str, Any]) -> tuple[Any, Any]:
         """Return the daily infections, and the log of the effective R."""
-        level = pt.log(value["initial_infections"])
-        return renew(log_r, level, self.weights, self.start - self.first, self.population)
+        lead = self.start - self.first
+        infections = ops.renew(
+            pt.exp(by_region(log_r, self.span, self.regions)[:, as_data(lead) :]),
+            self.weights,
+            value["initial_infections"],
+            population=self.population,
+            lead_days=lead,
+        )
+        if np.isinf(self.population).all():
+            return infections.ravel(), log_r
+        ratio = infections / pt.maximum(ops.convolve(infections, self.weights), _TINY)
+        depleted = np.outer(np.isfinite(self.population), np.array(self.span) >= self.start)
+        effective = pt.log(pt.maximum(ratio, _TINY)).ravel()
+        return infections.ravel(), pt.switch(as_data(depleted.ravel()), effective, log_r)
 
     def by_interval(self, daily: Any, *, total: bool = False) -> Any:
         """Return a daily tensor on the first source's dates, or its totals over their intervals."""

@@ -1,15 +1,15 @@
 """SIR with a hospital compartment, fitted to admissions, after Orme (2024)."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from epibayes.compiling.graphs import as_data
+from epibayes import ops
 from epibayes.data.counts import as_counts
 from epibayes.dynamics.compartments import Compartments
-from epibayes.dynamics.ode.equations import Ode
 from epibayes.errors import OptionError, check_choice
 from epibayes.models import observation
 from epibayes.models._sirh.coordinates import SirhCoordinates
@@ -90,8 +90,12 @@ def sirh(
         value = coordinates.declare()
         blueprint.sampling = Sampling(_NUTS, _paper_sampler(parameters), coordinates.joint())
         s, i = value["S0"], value["I0"]
-        ode = Ode(SIRH, value, {"S": people * s, "I": people * i}, people, solver=solver)
-        path = ode.solve(as_data(np.arange(len(series), dtype=float)))
+        rates = {name: value[name] for name in SIRH.parameters}
+        initial = {"S": people * s, "I": people * i}
+        solve = functools.partial(
+            ops.solve_ode, SIRH, rates, initial, population=people, solver=solver
+        )
+        path = solve(np.arange(len(series)))
         path["R"] += people * (1 - s - i)  # added afterwards, so that it needs no sensitivities
 
         admitted = value["phi"] * value["gamma"]
@@ -104,7 +108,7 @@ def sirh(
         observation.observe(series, admitted * path["I"], scatter)
         pm.Deterministic("current_s", path["S"][-1] / people)
         pm.Deterministic("current_i", path["I"][-1] / people)
-        add_states(blueprint, ode, path, "I", first_date_at=0)
+        add_states(blueprint, solve, SIRH, path, "I", first_date_at=0)
     return model
 
 

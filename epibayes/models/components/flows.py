@@ -1,5 +1,6 @@
 """One description of flows and counts as a model: its ODE skeleton, or its binomial chain."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from epibayes import ops
 from epibayes.data.counts import Counts
 from epibayes.data.gridding import label
-from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.process import Process, Term
 from epibayes.errors import OptionError, check_choice, check_whole
 from epibayes.models import observation
@@ -104,8 +105,18 @@ def _observe_skeleton(
     rates = {name: [term(item) for item in process.terms_of(name)] for name in system.parameters}
     rates = {name: items if name in schedule.changes else items[0] for name, items in rates.items()}
     counted = [name for name in process.observed if name in system.flow_names]
-    ode = Ode(system, rates, start, people, schedule, counted, solver)
-    path = solve_by_interval(ode, process.counts)
+    solve = functools.partial(
+        ops.solve_ode,
+        system,
+        rates,
+        start,
+        population=people,
+        flows=counted,
+        change_points=schedule.changes,
+        introductions=schedule.introductions,
+        solver=solver,
+    )
+    path = solve_by_interval(solve, system, process.counts)
     reporting, dispersion = term(process.reporting), term(process.dispersion)
     noises = {
         "poisson": observation.poisson,
@@ -118,7 +129,9 @@ def _observe_skeleton(
     habits.observe(
         reporting * sum(others, first), noises[process.noise](), value, str(process.dispersion)
     )
-    add_states(blueprint, ode, path, peak_of, first_date_at=int(process.counts.lengths[0]))
+    add_states(
+        blueprint, solve, system, path, peak_of, first_date_at=int(process.counts.lengths[0])
+    )
 
 
 def check_substeps(substeps: Any, counts: Counts, kind: str) -> int | None:

@@ -1,17 +1,18 @@
 """The solved paths of an ODE model: by interval, as recorded states, and their peak."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import DATE, Counts
 from epibayes.data.gridding import label
-from epibayes.dynamics.ode.equations import Ode
+from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import DataError
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.parameters import Quantity
@@ -19,17 +20,18 @@ from epibayes.models.reporter import Curve, Reporter
 
 # A peak is sought up to this many days after the last count.
 PEAK_HORIZON = 365
+# `ops.solve_ode`, with every argument but the times given
+Solve = Callable[[Any], dict[str, Any]]
 
 
-def solve_by_interval(ode: Ode, counts: Counts) -> dict[str, Any]:
+def solve_by_interval(solve: Solve, system: Compartments, counts: Counts) -> dict[str, Any]:
     """Solve from one interval before the first date.
 
     Returns each state at the end of each interval, and each counted flow's sum over it.
     """
-    path = ode.solve(as_data(counts.elapsed.astype(float)))
     return {
-        name: values[1:] - values[:-1] if name in ode.counted else values[1:]
-        for name, values in path.items()
+        name: values[1:] if name in system.states else values[1:] - values[:-1]
+        for name, values in solve(counts.elapsed).items()
     }
 
 
@@ -40,22 +42,43 @@ def refuse_totals(counts: Counts, state: str) -> None:
 
 
 def add_states(
-    blueprint: Blueprint, ode: Ode, path: Mapping[str, Any], peak_of: str | None, first_date_at: Any
+    blueprint: Blueprint,
+    solve: Solve,
+    system: Compartments,
+    path: Mapping[str, Any],
+    peak_of: str | None,
+    first_date_at: Any,
 ) -> None:
     """Record every state over time, in people, and the peak of one, for the report."""
-    for state in ode.compartments.states:
+    for state in system.states:
         pm.Deterministic(state, path[state], dims=DATE)
-    curve = Curve("Compartments", "people", ode.compartments.states)
+    curve = Curve("Compartments", "people", system.states)
     on_log_scale = curve._replace(title="Compartments, on a log scale", log_scale=True)
     blueprint.reporters.append(Reporter(curves=[curve, on_log_scale]))
     if peak_of:
-        _add_peak(blueprint, ode, peak_of, first_date_at)
+        _add_peak(blueprint, solve, peak_of, first_date_at)
 
 
-def _add_peak(blueprint: Blueprint, ode: Ode, state: str, first_date_at: Any) -> None:
+def peak(solve: Solve, state: str, horizon: Any) -> tuple[Any, Any]:
+    """Return the day, from 0 to `horizon`, on which a state is largest, and its size then."""
+    coarse = pt.as_tensor_variable(horizon) * np.linspace(0, 1, 65)
+    near = horizon / 64 * pt.clip(pt.argmax(solve(coarse)[state]), 1, 63)
+    fine = near + horizon / 64 * np.linspace(-1, 1, 49)
+    heights = solve(pt.maximum(fine, 0))[state]
+    top = pt.clip(pt.argmax(heights), 1, 47)
+    # The summit of a parabola through the three highest points; at either end, that end.
+    # They are picked by masks, since an index would be taken one draw at a time.
+    before, middle, after = ((heights * pt.eq(np.arange(49) + i, top)).sum() for i in (1, 0, -1))
+    tilt, bend = (after - before) / 2, before - 2 * middle + after
+    shift = pt.clip(pt.switch(bend < 0, -tilt / bend, pt.switch(tilt > 0, 1, -1)), -1, 1)
+    day = pt.maximum(near + (top - 24 + shift) * horizon / (64 * 24), 0)
+    return day, middle + shift * tilt + shift**2 * bend / 2
+
+
+def _add_peak(blueprint: Blueprint, solve: Solve, state: str, first_date_at: Any) -> None:
     """Record ``peak_day``, from the first date, and ``peak_infected``, the state's size then."""
     counts = blueprint.counts
-    day, size = ode.peak(state, first_date_at + as_data(counts.elapsed[-1] + PEAK_HORIZON))
+    day, size = peak(solve, state, first_date_at + as_data(counts.elapsed[-1] + PEAK_HORIZON))
     pm.Deterministic("peak_day", day - first_date_at)
     pm.Deterministic("peak_infected", size)
     when, then = f"day on which {state} is largest; the first date is day 0", "on that day"

@@ -11,10 +11,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg
 
+from epibayes import ops
 from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import DATE, REGION, Counts
 from epibayes.data.gridding import label
-from epibayes.dynamics.band import Band, convolution, picking, repeated, summing
+from epibayes.dynamics.band import Band, picking, repeated, summing
 from epibayes.dynamics.delays import Delay
 from epibayes.errors import DataError, OptionError
 from epibayes.models import observation
@@ -152,8 +153,13 @@ class Reporting:
 
     def expected(self, events: Any, span: range, value: Mapping[str, Any]) -> Any:
         """Return the mean count of each interval, as reported so far."""
-        grid, days, regions = self.counts[0], self.days, len(self.counts)
-        daily = convolution(self.delay, positions(days, span, regions)) @ events
+        if self.first_event_day not in span or int(self.days[-1]) not in span:
+            raise OptionError(
+                f"span must reach from day {self.first_event_day} to day {self.days[-1]}."
+            )
+        grid, days, regions = self.counts[0], np.arange(self.days[0], span.stop), len(self.counts)
+        rows = by_region(events, span, regions)
+        daily = ops.convolve(rows, self.delay, lead_days=len(span) - len(days)).ravel()
         if self.weekdays:
             weekday = (pd.Timestamp(grid.dates[0]).weekday() + days - self.offset) % 7
             factors = self._weekday_factors(value[f"weekday_contrasts{self.suffix}"])
@@ -213,6 +219,11 @@ class Reporting:
 def positions(days: np.ndarray, span: range, regions: int) -> np.ndarray:
     """Return where some days lie, by region, in a flat tensor of each region's `span`."""
     return len(span) * np.arange(regions)[:, None] + (days - span.start)
+
+
+def by_region(daily: Any, span: range, regions: int) -> Any:
+    """Return a flat tensor of each region's `span` as a matrix with a row for each."""
+    return pt.reshape(daily, (as_data(regions), as_data(len(span))))
 
 
 def _over_spans(spans: np.ndarray, at: np.ndarray) -> Band:

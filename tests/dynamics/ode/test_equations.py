@@ -14,6 +14,7 @@ from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.compartments import SIR
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.schedule import Introduction, Schedule
+from epibayes.models.components.ode_paths import peak
 
 needs_sunode = pytest.mark.skipif(not importlib.util.find_spec("sunode"), reason="needs sunode")
 both_solvers = pytest.mark.parametrize(
@@ -51,7 +52,7 @@ def test_rates_change_and_people_arrive_on_time(solver):
     rates = {"beta": np.array([1.7, 0.3]), "gamma": 0.5}
     ode = Ode(SIR, rates, {"S": 999.0, "I": 1.0}, 1000.0, schedule, solver=solver)
     at_change = in_scipy(1.7, 0.5, [999, 1, 0], [4.5])[:, 0]
-    found = solved(ode, [-3, 0, 4.5, 9, 20, 20.001])
+    found = solved(ode, [0, 0, 4.5, 9, 20, 20.001])
     np.testing.assert_allclose(found[:, :2].T, [[999, 1, 0]] * 2)
     np.testing.assert_allclose(
         found[:, 3:5], in_scipy(0.3, 0.5, at_change, [9, 20], 4.5), rtol=2e-5
@@ -64,7 +65,7 @@ def test_gradients_in_rates_initial_state_and_time(solver):
     x = pt.vector()
     rates, start = {"beta": x[:2], "gamma": x[2]}, {"S": 999.0, "I": x[3]}
     ode = Ode(SIR, rates, start, 1000.0, Schedule({"beta": [4.5]}), solver=solver)
-    path = ode.solve(np.array([0.5, 3.0, 6.0, 11.0]) - x[4])
+    path = ode.solve(pt.maximum(np.array([0.5, 3.0, 6.0, 11.0]) - x[4], 0))
     density = CDensity((pt.log(path["I"]) + pt.sqrt(path["R"] + 1)).sum(), [x], [(5,)], True)
     point = np.array([1.7, 0.6, 0.5, 2.0, 0.8])
     np.testing.assert_allclose(
@@ -81,7 +82,7 @@ def test_gradients_in_rates_initial_state_and_time(solver):
 
 def test_the_peak_is_that_of_the_closed_form():
     ode = Ode(SIR, {"beta": 1.5, "gamma": 0.5}, {"S": 999.0, "I": 1.0}, 1000.0)
-    day, size = evaluate(ode.peak("I", 300.0))
+    day, size = evaluate(peak(ode.solve, "I", 300.0))
     assert size == pytest.approx(1000 - 1000 / 3 * (1 + np.log(3 * 0.999)), rel=1e-4)
     assert in_scipy(1.5, 0.5, [999, 1, 0], [day])[0, 0] == pytest.approx(1000 / 3, rel=5e-3)
 
