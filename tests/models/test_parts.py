@@ -92,6 +92,12 @@ def test_a_walk_without_a_simulator_is_not_forecast_as_if_it_stood_still(fitted)
         bare.forecast(14)
 
 
+def test_the_reporting_process_refuses_events_that_miss_some_days():
+    reporting = Reporting([as_counts([3, 5, 8])], np.array([0.5, 0.5]))
+    with pytest.raises(eb.OptionError, match="from day -1 to day 2"):
+        reporting.expected(np.ones(2), range(-1, 1), {"ascertainment": 1.0})
+
+
 def test_the_reporting_process_matches_a_convolution():
     weekly = as_counts(pd.Series([5.0, 6, 7], pd.date_range("2021-01-09", periods=3, freq="7D")))
     reporting = Reporting([weekly], DELAY).incomplete(eb.Delay([0.25, 0.75]), None)
