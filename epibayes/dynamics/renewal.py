@@ -88,7 +88,7 @@ def _renew(
     if weights[0] > 0:
         raise OptionError(AT_LAG_ZERO)
 
-    start = max(lead[()], len(weights) - 1)
+    start = max(int(lead[()]), len(weights) - 1)
     shown = filled((regions, lead[()] + days), 0.0)
     infections = filled((regions, start + days), 0.0)
     slopes = filled((regions, start + days, 3), 0.0)

@@ -74,7 +74,7 @@ def solve_ode(
     schedule = _schedule(compartments, change_points, introductions)
     rates = _rates(compartments, parameters, schedule)
     start, people = _start(compartments, initial, population)
-    counted = list(flows) if _is_several(flows) else [flows]
+    counted: list[Any] = list(flows) if _is_several(flows) else [flows]
     for name in counted:
         check_choice("flow", name, compartments.flow_names)
     ode = Ode(compartments, rates, start, people, schedule, tuple(dict.fromkeys(counted)), solver)

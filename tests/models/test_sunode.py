@@ -52,7 +52,7 @@ def test_short_fits_match(name):
     parameters = build(name, "builtin").blueprint.parameters
     fixed = {n: item.typical for n, item in parameters.items() if n not in FREE[name]} | {"k": 3}
     ours = eb.fit(build(name, "builtin", fixed), seed=1, searches=4)
-    theirs = eb.fit(build(name, "sunode", fixed), seed=1, draws=120, tune=100, chains=2, searches=1)
+    theirs = eb.fit(build(name, "sunode", fixed), seed=1, draws=250, tune=150, chains=2, searches=1)
     assert_same_means(theirs.summary(FREE[name]), ours.summary(FREE[name]))
     assert np.isfinite(theirs.forecast(3)).all()
 

@@ -142,6 +142,15 @@ def test_a_value_out_of_range_gives_nan(at, value, solver):
     assert np.isnan(evaluate(list(path.values()), {x: point})).all()
 
 
+@needs_sunode
+def test_sunode_takes_many_steps_between_two_times_in_silence(capfd):
+    waves = eb.Compartments(["A", "B"], {"move": ("A", "B", "rate * (1 + cos(5 * t))")})
+    path = eb.ops.solve_ode(waves, {"rate": 0.01}, {"A": 1000}, [200], solver="sunode")
+    expected = 1000 * np.exp(-0.01 * (200 + np.sin(1000) / 5))
+    assert evaluate([path["A"]])[0] == pytest.approx([expected], rel=1e-4)
+    assert "CVODES" not in capfd.readouterr().err
+
+
 def test_data_that_are_set_anew_are_checked_anew():
     with pm.Model():
         rates = {"beta": pm.Data("beta", [1.7, 1.7]), "gamma": 0.5}

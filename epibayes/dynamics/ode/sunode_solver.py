@@ -10,7 +10,7 @@ import numpy as np
 
 from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import Compartments
-from epibayes.dynamics.ode.dormand_prince import ROUNDING, lower_bounds
+from epibayes.dynamics.ode.dormand_prince import MAX_STEPS, ROUNDING, lower_bounds
 from epibayes.errors import OptionError
 
 _TOLERANCES = {"reltol": 1e-8, "abstol": 1e-10}
@@ -54,11 +54,15 @@ class _System:
         self, start: float, times: np.ndarray, y: np.ndarray, p: np.ndarray, wanted: bool
     ) -> Any:
         """Return the values and, if wanted, their derivatives in p, then in y; None on failure."""
+        from sunode.basic import lib
         from sunode.solver import Solver, SolverError
 
         if wanted not in self._solvers:
             mode = "simultaneous" if wanted else None
-            self._solvers[wanted] = Solver(self._problem, sens_mode=mode, **_TOLERANCES)
+            made = self._solvers[wanted] = Solver(self._problem, sens_mode=mode, **_TOLERANCES)
+            # By default CVODES stops every 500 steps, and prints that and each tiny first step.
+            lib.CVodeSetMaxNumSteps(made._ode, MAX_STEPS)
+            lib.CVodeSetMaxHnilWarns(made._ode, -1)
         solver = self._solvers[wanted]
         solver.set_params_dict({"p": p, "start": y})
         values = np.tile(y, (len(times), 1))
@@ -72,6 +76,7 @@ class _System:
                 values[later:],
                 sens0=self._at_start,
                 sens_out=derivatives[later:],
+                max_retries=1,
             )
         except SolverError:
             return None
