@@ -5,20 +5,18 @@ One compiled pair of loops serves them all, so a model made of them has little l
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import types
 from pytensor.gradient import grad_not_implemented
 from scipy import sparse
 
 from epibayes.compiling.graphs import as_data
+from epibayes.compiling.internals import part_of_kernel
 from epibayes.compiling.kernels import given, kernel, owned
 from epibayes.compiling.ops import KernelOp
 
 # Sums may be reordered, and indices are unsigned, so that these loops use vector instructions.
-vectorised = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"reassoc", "contract"}, _nrt=False
-)
+vectorised = part_of_kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 _VECTOR = types.Tuple([owned(1)])
 _STARTS = given(1, types.int64)
 
