@@ -27,18 +27,18 @@ class OutOfBounds(SamplingError, IndexError):
 
 
 def checked_density(
-    terms: Mapping[str, Variable],
+    graph: Variable,
     free: Sequence[Variable],
     shapes: Sequence[tuple[int, ...]],
     gradient: bool,
     points: Sequence[np.ndarray],
+    terms: Mapping[str, Variable],
 ) -> Density:
-    """Compile the sum of `terms`, which are named for messages; the rest is as for `CDensity`.
+    """Compile a log density as `CDensity` does. `terms` are its parts by name, for messages.
 
     The graph as it is written is first evaluated in NumPy, at the first of `points` where it is
     finite. Compiled code, PyMC's included, might read beyond an array and end the process.
     """
-    graph = total(terms.values())
     is_listed = not fence.obstacle([graph], free)
 
     def as_written(output: Variable) -> Callable[[np.ndarray], float]:

@@ -29,8 +29,8 @@ _SCALAR = """
     Neg OR Pow Psi Reciprocal Second Sigmoid Sign Sin Softplus Sqr Sqrt Sub Switch Tan Tanh TrueDiv
 """
 _ARRAY = """
-    All Any Argmax CheckParameterValue CumOp DimShuffle Dot Join LogSoftmax LogSumExp MakeVector Max
-    Min Prod ScalarFromTensor Shape Shape_i Softmax Sum TensorFromScalar ViewOp
+    All Any Argmax CheckParameterValue CumOp DimShuffle Dot Join LogAddExp LogSoftmax LogSumExp
+    MakeVector Max Min Prod ScalarFromTensor Shape Shape_i Softmax Sum TensorFromScalar ViewOp
 """
 _RANDOM = """
     BernoulliRV BetaRV BinomialRV ExponentialRV FlatRV GammaRV HalfFlatRV HalfNormalRV InvGammaRV

@@ -148,6 +148,18 @@ def extended_model(about: Mapping[str, Any], posterior: xr.Dataset, extend: Exte
     return model
 
 
+def check_same_extension(about: Mapping[str, Any], posterior: xr.Dataset, extend: Extend) -> None:
+    """Refuse a function that no longer does what it did, as after a loop has moved on."""
+    try:
+        extended_model(about, posterior, extend)
+    except OptionError as error:
+        raise OptionError(
+            f"{name_of(extend)} no longer does what it did to the model of this fit "
+            f"({Changes(**about['changes'])}), so something that it reads has changed. To refit "
+            f"with it as it is now, give extend={name_of(extend)}."
+        ) from error
+
+
 def _model_of(about: Mapping[str, Any], **more: Any) -> pm.Model:
     """Call the factory as it was called for the fit, or say why that cannot be done."""
     name = about["factory"]

@@ -1,13 +1,13 @@
 """From draws of the free variables to ArviZ's groups. No failure here costs the draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.distributions.custom import CustomSymbolicDistRV
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from epibayes.compiling.interpreter import evaluate
 from epibayes.dynamics.noise import whole
@@ -42,7 +42,12 @@ def record(model: pm.Model, sampled: Sampled, rng: np.random.Generator) -> dict[
     groups = {"posterior": None, "sample_stats": labelled(model, sampled.statistics), **groups}
     for name, group in sampled.groups.items():
         groups[name] = groups.get(name, xr.Dataset()).assign(group.data_vars)
-    return for_arviz(model, {name: group for name, group in groups.items() if group.data_vars})
+    groups = {name: group for name, group in groups.items() if group.data_vars}
+    try:
+        return for_arviz(model, groups)
+    except Exception as error:
+        warn(f"The draws could not be made ready for ArviZ's LOO ({first_line(error)}).")
+        return groups
 
 
 def left_out(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> list[str]:
@@ -60,39 +65,43 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
     observed = [] if is_stochastic(model) else model.observed_RVs
     derived = [v for v in model.deterministics if v.name not in given.get("posterior", ())]
 
+    found: dict[str, dict[str, np.ndarray]] = {group: {} for group in _IN_WORDS}
+    replicas, drawn = found["posterior_predictive"], found["predictions"]
+
     def values_of(wanted: Mapping[Key, Any]) -> dict[Key, np.ndarray]:
         graphs = dict(wanted)
         for group, transform in (("posterior", at_the_data), ("log_likelihood", log_densities)):
             if keys := [key for key in wanted if key[0] == group]:
                 graphs.update(zip(keys, transform(model, [wanted[k] for k in keys]), strict=True))
-        values = for_each_draw(model, list(graphs.values()), sampled.draws, rng)
+        values = for_each_draw(model, list(graphs.values()), {**sampled.draws, **replicas}, rng)
         return dict(zip(graphs, values, strict=True))
+
+    def find(wanted: Mapping[Key, Any]) -> None:
+        for (group, name), values in _all_that_can_be_had(values_of, wanted).items():
+            found[group][name] = values
 
     # One pass, so that a solver runs once for each draw.
     wanted = {("posterior", variable.name): variable for variable in derived}
     wanted |= {("log_likelihood", rv.name): rv for rv in observed}
-    wanted |= {("predictions", stream.name): stream.predictive for stream in streams}
+    find(wanted | {("predictions", stream.name): stream.predictive for stream in streams})
+
     data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     seen = dict(zip(data, map(np.asarray, evaluate(list(data.values()))), strict=True))
-    parts = {rv.name: _streams_in(rv.name, seen[rv.name], streams) for rv in observed}
-    # These come apart, since many distributions can be drawn from only by PyMC, or not at all.
-    redrawn = {("posterior_predictive", v.name): _opened(v) for v in observed if not parts[v.name]}
-    found: dict[str, dict[str, np.ndarray]] = {group: {} for group in _IN_WORDS}
-    for part in (wanted, redrawn):
-        for (group, name), values in _all_that_can_be_had(values_of, part).items():
-            found[group][name] = values
-
-    drawn = found["predictions"]
-    predictions = {name: whole(v).reshape(-1, v.shape[-1]) for name, v in drawn.items()}
-    for name, own in parts.items():
+    parts = {rv: _streams_in(rv.name, seen[rv.name], streams) for rv in observed}
+    for rv, own in parts.items():
         if own and all(stream.name in drawn for stream in own):
-            replicas = [drawn[stream.name][..., stream.counts.observed] for stream in own]
-            found["posterior_predictive"][name] = np.concatenate(replicas, axis=-1)
+            columns = [drawn[stream.name][..., stream.counts.observed] for stream in own]
+            replicas[rv.name] = np.concatenate(columns, axis=-1)
+    # These come apart, since many distributions can be drawn from only by PyMC, or not at all.
+    for generation in _parents_first(model, [rv for rv in observed if not parts[rv]]):
+        find({("posterior_predictive", rv.name): _opened(rv) for rv in generation})
+
+    predictions = {name: whole(v).reshape(-1, v.shape[-1]) for name, v in drawn.items()}
     posterior = labelled(model, {**sampled.draws, **found["posterior"]})
     return {
         "posterior": posterior,
         "log_likelihood": labelled(model, found["log_likelihood"]),
-        "posterior_predictive": labelled(model, found["posterior_predictive"]),
+        "posterior_predictive": labelled(model, replicas),
         "predictions": dated(model, predictions, posterior) if predictions else xr.Dataset(),
         "observed_data": labelled(model, seen, ()),
     }
@@ -104,6 +113,14 @@ def _streams_in(name: str, seen: np.ndarray, streams: list[Stream]) -> list[Stre
         return own
     counts = [stream.counts.values[stream.counts.observed] for stream in streams]
     return streams if len(streams) > 1 and np.array_equal(seen, np.concatenate(counts)) else []
+
+
+def _parents_first(model: pm.Model, waiting: list[Any]) -> Iterator[list[Any]]:
+    """Order observed variables so that one can take the new values of those that it depends on."""
+    above = {rv: set(ancestors(rv.owner.inputs, model.free_RVs)) for rv in waiting}
+    while waiting:
+        yield (ready := [rv for rv in waiting if above[rv].isdisjoint(waiting)])
+        waiting = [rv for rv in waiting if rv not in ready]
 
 
 def _opened(rv: Any) -> Any:

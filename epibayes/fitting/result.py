@@ -22,7 +22,8 @@ from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
 from epibayes.models.blueprint import Blueprint, blueprint_of
 from epibayes.models.components.projection import Future, project
-from epibayes.models.extending.changes import changes_of
+from epibayes.models.extending.adapting import described
+from epibayes.models.extending.changes import KeptData, changes_of
 from epibayes.models.extending.extension import Extend, check_extend
 from epibayes.models.registry import takes_extend
 from epibayes.report import Finding, Result, Section, Table, Verdict
@@ -49,6 +50,7 @@ class Fit(Result):
     # The model as it was fitted, whatever is added to the user's own later; see `Rebuilt.basis`.
     _basis: pm.Model | None = None
     _extend: Extend | None = None
+    _data = KeptData()
 
     def __init__(
         self, groups: Mapping[str, xr.Dataset], about: dict[str, Any], model: pm.Model | None = None
@@ -63,7 +65,7 @@ class Fit(Result):
     @classmethod
     def _sampled(cls, model: pm.Model, sampler: str | None = None, **settings: Any) -> "Fit":
         result = cls(*running.run(model, sampler, **settings))
-        result._model = model
+        result._model, result._data = model, KeptData(model)
         diagnosis.warn_if_failed(result)
         return result
 
@@ -176,7 +178,8 @@ class Fit(Result):
         """Draws of the free variables from their priors; None if those are not proper."""
         if self.model is None:
             return None
-        return prior.prior_draws(self._basis, self._rng(running.PRIOR))
+        with self._data.restored():
+            return prior.prior_draws(self._basis, self._rng(running.PRIOR))
 
     def _from_factory(self, needs: str) -> Blueprint:
         if self.blueprint is None and (changes := rebuilding.by_hand_in(self._about)):
@@ -240,7 +243,8 @@ class Fit(Result):
         if "findings" not in about or self._has_older_verdict():
             if self._lack:
                 return Verdict(tuple(diagnosis.without_the_model(self, about.get("findings"))))
-            about["findings"] = [tuple(finding) for finding in diagnosis.findings(self)]
+            with self._data.restored():
+                about["findings"] = [tuple(finding) for finding in diagnosis.findings(self)]
             about["checks"] = diagnosis.CHECKS_VERSION
         return Verdict(tuple(Finding(*fields) for fields in about["findings"]))
 
@@ -265,7 +269,8 @@ class Fit(Result):
         if self.model is None:
             raise OptionError("prior_sensitivity needs the model, which this saved fit lacks.")
         if self._sensitivity is None:
-            self._sensitivity = sensitivity.power_scaling(self)
+            with self._data.restored():
+                self._sensitivity = sensitivity.power_scaling(self)
         return self._sensitivity.copy()
 
     def project(self, intervals: int, *, seed: int | None = None) -> xr.Dataset:
@@ -367,7 +372,9 @@ class Fit(Result):
             The rest, the seed and the other priors included, stay as they were.
         """
         blueprint = self._from_factory("refit needs")
-        if by_hand := blueprint.call.by_hand or changes_of(self.model):  # before the fit, or since
+        if (
+            by_hand := blueprint.call.by_hand or described(self.model)[1]
+        ):  # before the fit, or since
             raise by_hand.refusal("refit would lose a change")
         known = [*blueprint.options, *["extend"] * takes_extend(blueprint.call.factory)]
         options = {name: changes.pop(name) for name in known if name in changes}
@@ -375,6 +382,8 @@ class Fit(Result):
             options["priors"] = {**(self.options["priors"] or {}), **options["priors"]}
         for name in changes:
             check_choice("option of refit", name, (*known, *SETTINGS))
+        if self._extension is not None and "extend" not in options:
+            rebuilding.check_same_extension(self._about, self.posterior, self._extension)
         same = {"sampler": self.sampler, "seed": self.seed, **self._about["given"]}
         model = blueprint.rebuild(counts, **options)
         return self._sampled(model, **{**same, **changes})
@@ -409,6 +418,7 @@ class Fit(Result):
         if not self._about["factory"]:
             return vars(self)
         state = vars(self) | dict.fromkeys(("_model", "_basis", "_failure", "_extend"))
+        state.pop("_data", None)
         if "extension" in self._about:
             with contextlib.suppress(Exception):  # the fit is then as one loaded without it
                 state["_packed"] = cloudpickle.dumps(self._extension)

@@ -1,5 +1,6 @@
 """A fit as one NetCDF file. docs/saved-format.md describes it."""
 
+import datetime
 import hashlib
 import io
 import json
@@ -66,6 +67,18 @@ def _apart_from_dask() -> Iterator[None]:
         yield
 
 
+def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:
+    """Turn labels that NetCDF cannot hold, such as age bands, into dates or else into text."""
+    for name, labels in group.coords.items():
+        kinds = set(map(type, labels.values.flat)) if labels.dtype == object else {str}
+        if kinds == {datetime.date}:
+            group = group.assign_coords({name: labels.astype("datetime64[ns]")})
+        elif not all(issubclass(kind, str) for kind in kinds):
+            texts = np.reshape([str(label) for label in labels.values.flat], labels.shape)
+            group = group.assign_coords({name: (labels.dims, texts)})
+    return group
+
+
 def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> Path:
     """Write ArviZ's groups, with all else as JSON among the file's attributes."""
     text = to_text(record)
@@ -75,7 +88,8 @@ def write_fit(path: StrPath, groups: Mapping[str, xr.Dataset], record: Mapping[s
         "epibayes_groups": " ".join(groups),
         "epibayes_sha256": _checksum(groups, text),
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    plain = {name: _with_plain_labels(group) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **plain})
     # HDF5 crashes the process after a write that fails, so it never sees the disk.
     with _apart_from_dask():
         tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")

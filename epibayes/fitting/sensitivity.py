@@ -26,7 +26,7 @@ def power_scaling(fit: Any) -> pd.DataFrame:
     """Do the work of `Fit.prior_sensitivity`."""
     posterior, likelihoods = fit.posterior, fit.groups.get("log_likelihood")
     shown = entries(posterior, small_names(fit, fit.shown_names))
-    shown = {n: v for n, v in shown.items() if np.isfinite(v).all() and np.ptp(v) > 0}
+    shown = {n: v for n, v in shown.items() if np.isfinite(v).all() and v.max() > v.min()}
     table = pd.DataFrame(index=pd.Index(list(shown)[:_MOST_ROWS], name="variable"))
     densities = {"prior": _log_priors(fit), "likelihood": likelihoods and likelihoods.values()}
     for name, parts in densities.items():

@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from epibayes.compiling.checked_density import checked_density
 from epibayes.compiling.density import Density
+from epibayes.compiling.graphs import total
 from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
 from epibayes.models.components.draws import at_the_data
 from epibayes.models.transforms.joint import JointCoordinates
@@ -100,11 +101,20 @@ class Space:
         names = [variable.name for variable in (*variables, *model.potentials)]
         return dict(zip(names, terms, strict=True)) | self._joint_terms
 
+    @functools.cached_property
+    def _log_density(self) -> Any:
+        return total(self._terms.values())
+
     def density(self, gradient: bool) -> Density:
         """Return the compiled log density; the first call for a new structure compiles it."""
         if gradient not in self._densities:
             self._densities[gradient] = checked_density(
-                self._terms, self._inputs, self.shapes, gradient, self._points_to_check()
+                self._log_density,
+                self._inputs,
+                self.shapes,
+                gradient,
+                self._points_to_check(),
+                self._terms,
             )
         return self._densities[gradient]
 

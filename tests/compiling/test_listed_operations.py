@@ -49,7 +49,7 @@ GRAPHS = {
         X.sum(axis=0) * X.prod(axis=0) + X.max(axis=0) * X.min(axis=0),
         X[0] * X.argmax(axis=0),
         X.cumsum(axis=1) + SHARE.cumprod(axis=0),
-        X[:, 0] * pt.logsumexp(X, axis=1),
+        X[:, 0] * pt.logsumexp(X, axis=1) * pt.logaddexp(X[0, :3], X[1, 1:]),
         pt.special.softmax(X, axis=1) * pt.special.log_softmax(X, axis=0),
         (X @ X[0]) * pt.dot(X, X.T)[0],
     ],
@@ -89,7 +89,7 @@ def test_every_listed_operation_has_a_case():
     assert not fence.obstacle(graphs, [X, MEAN])
     operations = [node.op for node in toposort(graphs)]
     operations += [getattr(op, "scalar_op", getattr(op, "core_op", op)) for op in operations]
-    of_one_stack = {"AdvancedSubtensor1", "AdvancedIncSubtensor1", "LogSumExp", "Min"}
+    of_one_stack = {"AdvancedSubtensor1", "AdvancedIncSubtensor1", "LogAddExp", "LogSumExp", "Min"}
     assert fence.LISTED - {type(op).__name__ for op in operations} <= of_one_stack
 
 

@@ -444,3 +444,29 @@ def test_additions_count_in_a_stochastic_posterior(tiny):
     assert rows.loc["share", "mean"] == pytest.approx(exact.mean(), abs=4 * error)
     assert fit.forecast(2).shape == (2, 400, 2)
     assert "positive" in unwrapped(fit)
+
+
+def test_refit_refuses_a_function_whose_numbers_have_moved_on():
+    study = {"mean": 0.3}
+
+    def with_study(model):
+        outside_study(model, study["mean"])
+
+    fit = eb.fit(sir(extend=with_study), **SHORT)
+    study["mean"] = 0.4
+    with pytest.raises(eb.OptionError, match=r"no longer does what it did.*give extend=with_study"):
+        fit.refit(SCHOOL)
+    assert gamma(fit.refit(SCHOOL, extend=with_study)) == pytest.approx(0.4, abs=0.002)
+
+
+def test_refit_takes_a_plain_copy_and_refuses_another_initial_value():
+    fit = eb.fit(model := sir().copy(), **SHORT)
+    assert gamma(fit.refit(SCHOOL)) == pytest.approx(0.542, abs=0.02)
+    model.set_initval(model["gamma"], 0.9)
+    with pytest.raises(eb.OptionError, match="start or term of gamma was changed"):
+        fit.refit(SCHOOL)
+
+
+def test_a_parameter_cannot_be_set_to_a_function_of_itself():
+    with pytest.raises(eb.OptionError, match="sets gamma to a function of itself"):
+        sir(extend=lambda model: pm.do(model, {"gamma": model["gamma"] / 2}))

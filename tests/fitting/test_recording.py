@@ -1,6 +1,7 @@
 """What a fit records beside its draws, for models that users write or extend."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -92,3 +93,47 @@ def test_a_factorys_draws_outlive_any_failure_to_record(broken, school, monkeypa
     assert loaded.summary().loc["beta", "mean"] == pytest.approx(fit.posterior["beta"].mean())
     assert "could not be made" in str(loaded)
     assert not loaded.diagnose().ok
+
+
+def test_an_observation_takes_the_new_values_of_those_that_it_depends_on(school_fit):
+    counts = eb.example("boarding_school")
+    with eb.models.ode_sir(counts) as model:
+        tested = pm.CustomDist(
+            "tested",
+            model["counts"],
+            dist=lambda ill, size: pm.Binomial.dist(ill, 0.9, size=size),
+            observed=counts.values,
+        )
+        pm.CustomDist("other", model["beta"], logp=lambda value, beta: -beta * value, observed=1.0)
+        pm.Binomial("positive", tested, 0.9, observed=counts.values)
+    draws = {rv.name: school_fit.posterior[rv.name].values[:, :50] for rv in model.free_RVs}
+    with pytest.warns(eb.EpibayesWarning, match="draws of other could not"):
+        new = recorded(model, **draws)["posterior_predictive"]
+    for child, parent in [("tested", "counts"), ("positive", "tested")]:
+        assert (new[child].values <= new[parent].values).all()
+        trials = int(new[parent].sum())
+        assert new[child].sum() == pytest.approx(0.9 * trials, abs=4 * np.sqrt(0.09 * trials))
+
+
+@pytest.mark.filterwarnings("ignore::epibayes.EpibayesWarning")
+def test_a_fit_outlasts_new_data_and_saves_any_labels(tmp_path):
+    days, ages = pd.date_range("2020", periods=2).date, pd.interval_range(0, 40, 2)
+    with pm.Model(coords={"day": days, "age": ages}) as model:
+        level = pm.Normal("level", pm.Data("centre", 0.0), dims="age")
+        pm.Deterministic("rising", level[1] > level[0])
+        pm.Normal(
+            "y",
+            level,
+            observed=pm.Data("seen", np.eye(2), dims=("day", "age")),
+            dims=("day", "age"),
+        )
+        fit = eb.fit(model, seed=1, draws=200, tune=200, chains=2, searches=0)
+        pm.set_data({"centre": 50.0, "seen": np.ones((3, 2))}, coords={"day": range(3)})
+    assert fit.prior["level"].mean() == pytest.approx(0, abs=4 / np.sqrt(8000))
+    doubts = {finding.check for finding in fit.diagnose().problems}
+    assert not doubts & {"prior_conflict", "unchecked"}
+    assert model["centre"].get_value() == 50
+    assert "rising" in fit.prior_sensitivity().index
+    saved = eb.load(fit.save(tmp_path / "fit.nc")).groups["observed_data"]
+    assert list(saved["age"].values) == ["(0, 20]", "(20, 40]"]
+    assert list(saved.indexes["day"].date) == list(days)

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from scipy import optimize, special
 
-from epibayes.compiling.interpreter import Program
+from epibayes.compiling.interpreter import Steps
 from epibayes.dynamics.noise import stray_probability
 from epibayes.models._renewal.design import Design
 from epibayes.models.components.irregular import stray_chance
@@ -139,7 +139,7 @@ class RoughFit:
             for source, (band, _, _) in zip(design.sources, totals, strict=True)
         ]
         rows = pt.matrix()
-        self._program = Program([rows], vectorize_graph(means, {position: rows}))
+        self._program = Steps([rows], vectorize_graph(means, {position: rows}))
         self.counts = np.concatenate([values for _, values, _ in totals])
         self.source = np.repeat(np.arange(len(totals)), [len(values) for _, values, _ in totals])
         self.stray = np.concatenate([self._stray_chances(source) for source in design.sources])

@@ -23,8 +23,12 @@ SAMPLE_DIMS = ("chain", "draw")
 def for_each_draw(
     model: pm.Model, outputs: Sequence[Any], draws: Mapping[str, Any], rng: Any = None
 ) -> list[np.ndarray]:
-    """Evaluate graphs at draws of the free variables. Both come by chain and draw."""
-    arrays = {rv: np.asarray(draws[rv.name]) for rv in model.free_RVs}
+    """Evaluate graphs at draws of the free variables, and of any observed ones that have draws.
+
+    Draws and results come by chain and draw.
+    """
+    given = [*model.free_RVs, *(rv for rv in model.observed_RVs if rv.name in draws)]
+    arrays = {rv: np.asarray(draws[rv.name]) for rv in given}
     lead = next(iter(arrays.values())).shape[:2]
     rows = {rv: values.reshape(-1, *values.shape[2:]) for rv, values in arrays.items()}
     return [v.reshape(*lead, *v.shape[1:]) for v in evaluate_draws(outputs, rows, rng)]

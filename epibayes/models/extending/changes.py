@@ -1,6 +1,7 @@
 """How a model differs from the one that its factory returned."""
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,7 +33,7 @@ class Changes:
     held : dict
         The value that each parameter was set to; None where that depends on other variables.
     adjusted : list of str
-        Variables with another transform, and Potentials that were changed or removed.
+        Variables with another transform or start, and Potentials that were changed or removed.
     replaced : list of str
         Whatever else was changed or removed. Forecasts could follow all changes but these.
     """
@@ -52,7 +53,7 @@ class Changes:
         for name, value in self.held.items():
             is_number = value is not None and not np.ndim(value)
             phrases.append(f"{name} was set to {value:g}" if is_number else f"{name} was set")
-        phrases += [f"the transform or the term of {name} was changed" for name in self.adjusted]
+        phrases += [f"the transform, start or term of {name} was changed" for name in self.adjusted]
         return ", ".join(phrases[:8]) + ", and more" * (len(phrases) > 8)
 
     def then(self, later: "Changes") -> "Changes":
@@ -114,9 +115,30 @@ def as_it_is(model: pm.Model) -> pm.Model:
     kept = object.__new__(type(model))
     for name, value in vars(model).items():
         if getattr(value, "__self__", None) is not model:
-            is_listing = isinstance(value, treelist | treedict)
+            is_listing = isinstance(value, treelist | treedict) or type(value) is dict
             vars(kept)[name] = type(value)(value) if is_listing else value
     return kept
+
+
+class KeptData:
+    """A model's data and the lengths of its dimensions as they are now, whatever is set later."""
+
+    def __init__(self, model: pm.Model | None = None) -> None:
+        held = () if model is None else (*model.data_vars, *model.dim_lengths.values())
+        self._values = [(v, v.get_value(borrow=True)) for v in held if hasattr(v, "set_value")]
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """Put them back for a while, where ``pm.set_data`` has replaced them."""
+        now = [(item, item.get_value(borrow=True), then) for item, then in self._values]
+        changed = [(item, new, then) for item, new, then in now if new is not then]
+        try:
+            for item, _, then in changed:
+                item.set_value(then, borrow=True)
+            yield
+        finally:
+            for item, new, _ in changed:
+                item.set_value(new, borrow=True)
 
 
 def variables_of(model: pm.Model) -> dict[str, tuple[str, Any]]:
@@ -153,7 +175,7 @@ def changes_of(model: pm.Model) -> Changes:
     for name, (kind, variable) in before.items():
         new_kind, new = now.get(name, ("", None))
         if name not in differing:
-            if kind == FREE and model.rvs_to_transforms[new] != built.rvs_to_transforms[variable]:
+            if kind == FREE and _settings(model, new) != _settings(built, variable):
                 changes.adjusted.append(name)
         elif kind == POTENTIAL:
             changes.adjusted.append(name)
@@ -164,6 +186,10 @@ def changes_of(model: pm.Model) -> Changes:
         else:  # a change of kind is the cause of the others, so it is named first
             changes.replaced.insert(0 if new_kind != kind else len(changes.replaced), name)
     return changes
+
+
+def _settings(model: pm.Model, variable: Any) -> tuple[Any, str]:
+    return model.rvs_to_transforms[variable], repr(model.rvs_to_initial_values.get(variable))
 
 
 def _differing(built: pm.Model, model: pm.Model, before: Any, now: Any) -> set[str]:

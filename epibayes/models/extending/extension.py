@@ -103,6 +103,11 @@ def _faults(given: pm.Model, result: pm.Model, changes: Changes, own: Any) -> It
             f"added {name} to the model that it was given, and returned another. Make the "
             "additions first, and call pm.do or pm.observe last."
         )
+    for name in (name for name in given.blueprint.parameters if f"do_{name}" in changes.added):
+        yield (
+            f"sets {name} to a function of itself, which forecasts could not follow. Declare a new "
+            f"variable, and set {name} to a function of that."
+        )
     has_own_simulator = given.blueprint.simulator is not built.blueprint.simulator
     for name in [*changes.replaced, *["the simulator"] * has_own_simulator]:
         yield (
