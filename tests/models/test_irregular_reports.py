@@ -74,6 +74,11 @@ def test_gaps_are_forecast_alike_from_the_reader_and_through_padding():
     assert padded.median(("chain", "draw")).values == pytest.approx(
         [600, *[200] * 4, 0, 0], rel=0.25
     )
+    # The nine missing days are as unknown as nine days to come.
+    cut = fitted(cases[:61]).forecast(16)[..., 9:]
+    ours, wanted = (np.log(each.sum("date").values.ravel()) for each in (padded, cut))
+    error = wanted.std() * np.sqrt(2 / 400)  # of a difference, with an ESS of 400 each
+    assert (ours.mean(), ours.std()) == pytest.approx((wanted.mean(), wanted.std()), abs=4 * error)
 
 
 def test_reports_that_turn_weekly_keep_their_level():

@@ -89,15 +89,27 @@ def _faded(design: Design, log_r: np.ndarray, sds: np.ndarray, days: int, rng: A
 
     A trend that has been steady goes on, and one that has wandered fades fast. The walk merely
     carries Rt over the last days, whose infections are yet to be counted, so it fades there too.
+    Days after the last count are as unknown as the days to come.
     """
     unseen = min(unseen_days(source.delay, _SEEN_SHARE) for source in design.sources)
-    known = log_r.shape[-1] - min(unseen, _MOST_UNSEEN, design.last - design.start)
+    blank = min(design.last - _last_counted(design), design.last - design.start)
+    known = log_r.shape[-1] - min(blank + min(unseen, _MOST_UNSEEN), design.last - design.start)
     size = np.mean(log_r[..., :known][..., -_STEADY_DAYS:] ** 2, axis=-1)
     unrest = np.mean(sds[..., -math.ceil(_STEADY_DAYS / design.knot_days) :] ** 2, axis=-1)
     kept = np.clip(np.exp(-_FADING * unrest / (size + 1e-12)), _LEAST_KEPT, _MOST_KEPT)
     usual = _USUAL_SD * min(1, design.weights @ np.arange(len(design.weights)) / _USUAL_DAYS)
-    variance = sds[..., -1] ** 2 - 2 * np.log(kept) * usual**2
+    scatter = -2 * np.log(kept) * usual**2
+    variance = sds[..., -1] ** 2 + scatter
     shocks = rng.standard_normal((*kept.shape, days)) * np.sqrt(variance / 7)[..., None]
-    changes = np.concatenate([np.diff(log_r[..., known - 1 :]), shocks], axis=-1)
+    walked = np.diff(log_r[..., known - 1 :])
+    more = rng.standard_normal((*kept.shape, blank)) * np.sqrt(scatter / 7)[..., None]
+    walked[..., walked.shape[-1] - blank :] += more
+    changes = np.concatenate([walked, shocks], axis=-1)
     undamped = np.concatenate([log_r[..., known:], np.repeat(log_r[..., -1:], days, -1)], axis=-1)
     return damped(log_r[..., known - 1], changes, kept) - undamped
+
+
+def _last_counted(design: Design) -> int:
+    """Return the last day that a count of any stream or region covers."""
+    series = [(source.offset, item) for source in design.sources for item in source.counts]
+    return max(offset + int(item.end_of(item.observed.max(initial=0))) for offset, item in series)

@@ -150,7 +150,7 @@ def renewal(
     if damping is None:
         blueprint.notes.append(
             "Forecasts let Rt fade towards 1, the faster the less steady it has been. They begin "
-            "that up to a week before the last date, so their curves may set out with a step."
+            "that up to a week before the last count, so their curves may set out with a step."
         )
     blueprint.sampling = Sampling(_nuts_settings(blueprint, design))
     describe(blueprint, design, regions, inputs.marks)
