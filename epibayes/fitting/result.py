@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -20,16 +19,15 @@ from epibayes.fit_settings import SETTINGS, check_settings, settings_for
 from epibayes.fitting import diagnosis, prior, rebuilding, running, saving, sensitivity
 from epibayes.fitting.presentation import figures, page, text
 from epibayes.fitting.summary import entries, summarise
-from epibayes.models.blueprint import Blueprint, blueprint_of
+from epibayes.fitting.with_model import WithModel
 from epibayes.models.components.projection import Future, project
 from epibayes.models.extending.adapting import described
 from epibayes.models.extending.changes import KeptData, changes_of
-from epibayes.models.extending.extension import Extend, check_extend
 from epibayes.models.registry import takes_extend
 from epibayes.report import Finding, Result, Section, Table, Verdict
 
 
-class Fit(Result):
+class Fit(WithModel, Result):
     """A model with its posterior. `fit` and `load` make one.
 
     Attributes
@@ -45,12 +43,6 @@ class Fit(Result):
     seconds : float
         Spent in tuning and drawing.
     """
-
-    _failure: tuple[Any, str] | None = None
-    # The model as it was fitted, whatever is added to the user's own later; see `Rebuilt.basis`.
-    _basis: pm.Model | None = None
-    _extend: Extend | None = None
-    _data = KeptData()
 
     def __init__(
         self, groups: Mapping[str, xr.Dataset], about: dict[str, Any], model: pm.Model | None = None
@@ -68,80 +60,6 @@ class Fit(Result):
         result._model, result._data = model, KeptData(model)
         diagnosis.warn_if_failed(result)
         return result
-
-    @property
-    def model(self) -> pm.Model | None:
-        """The model; None if no factory made it.
-
-        A loaded fit builds it again. It raises OptionError where its factory, solver or extension
-        is missing, or where the model had been changed by hand.
-        """
-        self._failure = None
-        if self._lack:
-            raise OptionError(self._lack)
-        return self._model
-
-    @property
-    def blueprint(self) -> Blueprint | None:
-        """The factory's description of the model."""
-        if self._basis is None:
-            self._failure = None
-        if self._obstacle:
-            raise OptionError(self._obstacle)
-        return blueprint_of(self._basis)
-
-    @property
-    def _lack(self) -> str:
-        """Why a loaded fit cannot build its whole model; empty if it can, or no factory made it."""
-        about = self._about
-        if self._model is not None or not about["factory"]:
-            return ""
-        # A failed build may be slow, so it is tried again only with another factory or extension.
-        means = rebuilding.factory_of(about), rebuilding.candidates_for(about, self._extend)
-        if self._failure is None or self._failure[0] != means:
-            self._model, self._basis, why = rebuilding.rebuilt(about, self.groups, self._extend)
-            self._failure = means, why
-        return self._failure[1]
-
-    @property
-    def _obstacle(self) -> str:
-        """`_lack`, where not even the factory's own part of the model can be built."""
-        lack = self._lack
-        return lack if self._basis is None else ""
-
-    def _take(self, extend: Extend) -> None:
-        """Use this function as the extension, or refuse it."""
-        check_extend(extend)
-        if "extension" not in self._about:
-            raise OptionError("This fit's model was not built with extend=, so leave it out.")
-        self._extend = extend
-        if self._lack and not self._obstacle:
-            rebuilding.extended_model(self._about, self.posterior, extend)  # for its error
-
-    @property
-    def _blueprint_at_hand(self) -> Blueprint | None:
-        """`blueprint`, for what can do without it."""
-        return None if self._obstacle else self.blueprint
-
-    @property
-    def _saved_words(self) -> dict[str, Any]:
-        """What `save` kept of the model's words, if they cannot be had from the model."""
-        return self._about.get("words", {}) if self._obstacle else {}
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The keywords that the factory was called with, its defaults included."""
-        options = dict(self._about["options"] or {})
-        if "extension" in self._about:  # with only its name, a factory refuses these options
-            options["extend"] = self._extension or self._about["extension"]["name"]
-        return options
-
-    @property
-    def _extension(self) -> Extend | None:
-        """The function that the factory was given as ``extend``, if it is at hand."""
-        blueprint = self._blueprint_at_hand
-        extension = blueprint and blueprint.call.extension
-        return extension.function if extension else self._extend
 
     @property
     def groups(self) -> dict[str, xr.Dataset]:
@@ -180,17 +98,6 @@ class Fit(Result):
             return None
         with self._data.restored():
             return prior.prior_draws(self._basis, self._rng(running.PRIOR))
-
-    def _from_factory(self, needs: str) -> Blueprint:
-        if self.blueprint is None and (changes := rebuilding.by_hand_in(self._about)):
-            raise OptionError(
-                f"{needs} the factory's own equations and data, and here {changes}. Forecasts "
-                "follow additions and parameters that are set, and extend= keeps those in a refit. "
-                "For any other change, use the factory's options or write a factory."
-            )
-        if self.blueprint is None:
-            raise OptionError(f"{needs} a model from one of the factories in epibayes.models.")
-        return self.blueprint
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
@@ -413,22 +320,6 @@ class Fit(Result):
             with contextlib.suppress(Exception):
                 self._about["words"] = text.words_to_save(self)
         return saving.write_fit(path, self.groups, self._about)
-
-    def __getstate__(self) -> dict[str, Any]:
-        if not self._about["factory"]:
-            return vars(self)
-        state = vars(self) | dict.fromkeys(("_model", "_basis", "_failure", "_extend"))
-        state.pop("_data", None)
-        if "extension" in self._about:
-            with contextlib.suppress(Exception):  # the fit is then as one loaded without it
-                state["_packed"] = cloudpickle.dumps(self._extension)
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_basis": state["_model"]} | state)
-        if packed := vars(self).pop("_packed", None):
-            with contextlib.suppress(Exception):  # its module may be missing here
-                self._extend = cloudpickle.loads(packed)
 
     def _lines(self) -> list[object]:
         table = text.parameter_table(self).rename_axis(None)
