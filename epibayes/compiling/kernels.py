@@ -209,7 +209,9 @@ def _converter(kind: Any) -> Callable[[Any], Any]:
 
     def to_array(value: Any) -> np.ndarray:
         array = np.asarray(value, dtype=dtype, order="C" if kind.layout == "C" else None)
-        if array.ndim != kind.ndim or (kind.mutable and array is not value):
+        # An array whose dtype was unpickled comes back as a view, which can be written through.
+        is_copy = array is not value and array.base is None
+        if array.ndim != kind.ndim or (kind.mutable and is_copy):
             raise TypeError(f"A kernel wants {kind}, not {numba.typeof(value)}.")
         return array
 

@@ -94,8 +94,7 @@ class Chain:
 
     def move_to(self, position: np.ndarray, log_density: float | None = None) -> None:
         """Put the chain at a position that was not its own choice."""
-        # np.array would keep an unpickled array's own dtype object, which a kernel refuses.
-        self.position = np.asarray(position).astype(float)
+        self.position = np.array(position, dtype=float)
         value = self.density(self.position) if log_density is None else log_density
         self._scalars[LOG_DENSITY] = value
         if not np.isfinite(self._scalars[LOG_DENSITY]):

@@ -1,15 +1,17 @@
 """Compiled code on disk."""
 
 import os
+import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numba import types
 from support import ROOT
 
 from epibayes.compiling import store
-from epibayes.compiling.kernels import Kernel
+from epibayes.compiling.kernels import Kernel, owned
 
 
 def double(x):
@@ -52,6 +54,15 @@ def test_an_upgrade_does_not_read_the_old_code(cache, monkeypatch):
     monkeypatch.setattr(store, "__version__", "99")
     assert doubler(builds)(2.0) == 4
     assert len(builds) == 2
+
+
+def test_a_kernel_writes_into_the_callers_array_or_refuses_it():
+    kernel = Kernel(lambda: double, types.void(owned(1)), None)
+    unpickled = pickle.loads(pickle.dumps(np.zeros(4)))
+    assert np.shares_memory(*kernel.convert(unpickled), unpickled)
+    for needs_a_copy in (unpickled[::2], np.zeros(4, int), [0.0]):
+        with pytest.raises(TypeError, match="A kernel wants"):
+            kernel.convert(needs_a_copy)
 
 
 KERNEL = """
