@@ -91,7 +91,8 @@ class Space:
     def _terms(self) -> dict[str, Any]:
         """The log density of each variable, and each potential."""
         model = self.model
-        variables = [rv for rv in model.basic_RVs if rv.name not in self._left_out]
+        # PyMC 5 lists the observed variables once more at each sample_posterior_predictive.
+        variables = [rv for rv in dict.fromkeys(model.basic_RVs) if rv.name not in self._left_out]
         terms = transformed_conditional_logp(
             variables,
             rvs_to_values={**model.rvs_to_values, **self._values},

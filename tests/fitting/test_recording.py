@@ -137,3 +137,14 @@ def test_a_fit_outlasts_new_data_and_saves_any_labels(tmp_path):
     saved = eb.load(fit.save(tmp_path / "fit.nc")).groups["observed_data"]
     assert list(saved["age"].values) == ["(0, 20]", "(20, 40]"]
     assert list(saved.indexes["day"].date) == list(days)
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_an_observation_that_pymc_has_listed_twice_counts_once(school):
+    model = eb.models.ode_sir(eb.example("boarding_school"))
+    model.observed_RVs.append(model["counts"])  # as sample_posterior_predictive does in PyMC 5
+    settings = {"seed": 1, "draws": 10, "tune": 10, "chains": 2, "searches": 0}
+    twice, once = eb.fit(model, **settings), eb.fit(school, **settings)
+    for name in ("posterior", "log_likelihood", "posterior_predictive"):
+        assert twice.groups[name].equals(once.groups[name])
+    assert twice.refit(eb.example("boarding_school")).posterior.equals(once.posterior)
