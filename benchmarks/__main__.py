@@ -9,6 +9,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+# A run that falls back to PyMC's compiler would time something else than it says.
+WARNINGS = "ignore", "error:The compiled log density", "error:epibayes is taking a slower route"
 CHILD = """
 import importlib, json, resource, sys
 rows = importlib.import_module("benchmarks." + sys.argv[1]).run()
@@ -28,7 +30,7 @@ def main() -> None:
     names = sys.argv[1:] or sorted(path.stem for path in folder.glob("[a-z]*.py"))
     print("| Benchmark | epibayes | Peer | Its figure | Peer / epibayes |\n|---|---|---|---|---|")
     for name in names:
-        command = [sys.executable, "-W", "ignore", "-c", CHILD, name]
+        command = [sys.executable, *(f"-W{rule}" for rule in WARNINGS), "-c", CHILD, name]
         done = subprocess.run(
             command, cwd=folder.parent, stdout=subprocess.PIPE, text=True, check=True
         )

@@ -20,6 +20,7 @@ from epibayes.errors import EpibayesError, OptionError, SamplingError, first_lin
 
 _STEP = 1e-4  # of a central difference, in nats
 _ROUNDING = 100 * np.finfo(float).eps
+_MOST_MOVES = 3  # from a point where rounding decides the density
 
 
 class OutOfBounds(SamplingError, IndexError):
@@ -76,8 +77,12 @@ def checked_density(
             instead = PyMCDensity(graph, free, shapes, gradient)
             internals.report(f"its own compiler failed on a model ({first_line(error)})")
             return instead
-        if _has_value_and_slope(ours, reference, point, value, gradient):
-            return ours
+        for moves_left in range(_MOST_MOVES, -1, -1):
+            if _has_value_and_slope(ours, reference, point, value, gradient):
+                return ours
+            if not moves_left or not _is_mostly_rounding(reference, point, value):
+                break
+            value = reference(point := _uphill(ours, point, value, gradient))
         # NumPy may have overflowed, or the difference met a kink, so PyMC has the last word.
         theirs = PyMCDensity(graph, free, shapes, gradient, by_pymc.STABLE)
         if all(_agree(ours, theirs, at) for at in ([point] if np.isfinite(value) else points)):
@@ -138,6 +143,31 @@ def _has_value_and_slope(
     step = _STEP * direction
     change = (reference(point + step) - reference(point - step)) / 2
     return bool(abs(change - slopes @ step) <= 1e-3 * _STEP + _ROUNDING * abs(value))
+
+
+def _is_mostly_rounding(reference: Any, point: np.ndarray, value: float) -> bool:
+    """Say whether a position's last digits move the density, so that no two codes would agree.
+
+    This happens far from the data: once a modelled epidemic has ended, its incidence is the
+    difference of two nearly equal totals.
+    """
+    # Over such short ways a smooth density is a straight line.
+    near, far = (reference(point * (1 + h)) - reference(point * (1 - h)) for h in (1e-9, 1e-6))
+    return bool(np.isfinite(value) and abs(near - far / 1000) > 1e-3 * _STEP)
+
+
+def _uphill(density: Density, point: np.ndarray, value: float, gradient: bool) -> np.ndarray:
+    """Go a few steps towards the data, and stop short of the mode, where slopes vanish."""
+    from scipy import optimize
+
+    def cost(position: np.ndarray) -> Any:
+        found, slopes = density.with_gradient(position)
+        if not np.isfinite(found):  # the line search backs off only from a finite value
+            found, slopes = value - abs(value), np.zeros(len(point))
+        return (-found, -slopes) if gradient else -found
+
+    options = {"maxiter": 5, "eps": 1e-3}
+    return optimize.minimize(cost, point, jac=gradient, method="L-BFGS-B", options=options).x
 
 
 def _agree(ours: Density, theirs: Density, point: np.ndarray) -> bool:

@@ -14,13 +14,12 @@ from scipy import sparse, special, stats
 from support import assert_matches
 
 import epibayes as eb
-from epibayes.compiling import by_pymc, fence
+from epibayes.compiling import by_pymc, checked_density, fence
 from epibayes.compiling.c_density import CDensity
 from epibayes.compiling.graphs import as_data, fingerprint
 from epibayes.compiling.interpreter import evaluate, evaluate_draws
 from epibayes.samplers.space import Space
 
-pytestmark = pytest.mark.filterwarnings("error:The compiled log density")
 X = pt.vector("x")
 SHORT = {"seed": 1, "draws": 20, "tune": 20, "chains": 1, "searches": 0, "progress": False}
 FACTOR = 1.0
@@ -183,6 +182,17 @@ def test_a_fault_of_our_compiler_is_caught(value, slope, school, in_numpy, monke
     with pytest.warns(eb.EpibayesWarning, match="differed from PyMC's"):
         density = Space(school).density(gradient=True)
     np.testing.assert_allclose(np.hstack(density.with_gradient(point)), wanted, rtol=1e-9)
+
+
+def test_the_check_leaves_a_point_where_rounding_decides(monkeypatch):
+    with pm.Model() as model:  # at first the total has all but stopped growing
+        total = 1e6 * (1 - pt.exp(-pm.LogNormal("rate", initval=1.0) * np.arange(31)))
+        pm.Poisson("y", total[1:] - total[:-1], observed=np.full(30, 1000))
+    monkeypatch.setattr(checked_density, "PyMCDensity", lambda *_: pytest.fail("left to PyMC"))
+    density = Space(model).density(gradient=True)
+    means = -1e6 * np.diff(np.exp(-1e-3 * np.arange(31)))
+    wanted = stats.poisson.logpmf(1000, means).sum() + stats.norm.logpdf(np.log(1e-3))
+    assert density(np.log([1e-3])) == pytest.approx(wanted)
 
 
 def test_data_do_not_hide_a_stable_form_from_the_density():
