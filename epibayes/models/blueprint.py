@@ -12,8 +12,9 @@ import xarray as xr
 from epibayes.data.counts import DATE, Counts
 from epibayes.dynamics.process import Process
 from epibayes.dynamics.scenario import Scope
+from epibayes.errors import check_choice
 from epibayes.models.extending.changes import Changes
-from epibayes.models.extending.giving_way import Model
+from epibayes.models.extending.giving_way import leave_names_free
 from epibayes.models.parameters import Parameter, Quantity
 from epibayes.models.registry import Call
 from epibayes.models.registry import factory as factory  # released under this module's name
@@ -59,6 +60,13 @@ class Stream(NamedTuple):
     def cumulative(self) -> bool:
         """Whether the counts are cumulative."""
         return self.increments is not None
+
+
+def chosen_stream(stream: str | None, names: Sequence[str]) -> str:
+    """Return the one of `names` that "deaths" or "counts_deaths" means; the first for None."""
+    name = next((n for n in (stream, f"counts_{stream}") if n in names), stream) or names[0]
+    check_choice("stream", name, names)
+    return name
 
 
 @dataclass(frozen=True)
@@ -223,6 +231,7 @@ class Blueprint:
 
     def offer(self, name: str, quantity: Quantity, reporter: Reporter, note: str) -> None:
         """Describe a quantity under a name that programs may already give to one of their own."""
+        leave_names_free()
         self.quantities[name], self.offered[name] = quantity, note
         self.reporters.append(reporter._replace(subject=name))
         self.notes.append(note)
@@ -234,7 +243,7 @@ class Blueprint:
 
 def start_model(blueprint: Blueprint, **coords: Any) -> pm.Model:
     """Return an empty model with the dimension ``date``, any more `coords`, and the blueprint."""
-    model = Model(coords={DATE: blueprint.counts.dates, **coords}, model=None)
+    model = pm.Model(coords={DATE: blueprint.counts.dates, **coords}, model=None)
     model.blueprint = blueprint
     blueprint.notes += [note for note in blueprint.counts.notes if note not in blueprint.notes]
     return model

@@ -12,6 +12,7 @@ import epibayes as eb
 from epibayes.compiling.interpreter import evaluate
 from epibayes.errors import quietly
 from epibayes.models.components.draws import labelled
+from epibayes.models.extending.adapting import described
 
 CASES = daily(np.round(seir_onsets(lambda t: 0.5, 30)))
 QUICK = {"seed": 1, "draws": 100, "tune": 100, "chains": 2, "searches": 0, "progress": False}
@@ -186,6 +187,32 @@ def test_a_programs_own_r0_takes_the_name(tmp_path):
         assert "The effective reproduction number, Rt, on 2023-01-31 is 2.4" in str(fit)
         ahead = fit.project(5)
         assert np.allclose(ahead["Rt"], fit.posterior["R0"] * ahead["S"] / 1e6)
+
+
+def with_own_numbers(model, copy_with):
+    with copy_with(model, {"I0": 20.0}) as copy:
+        own_numbers(copy)
+    return copy
+
+
+@pytest.mark.parametrize("copy_with", [pm.do, pm.observe])
+@pytest.mark.parametrize("process", ["ode", "stochastic"])
+def test_the_names_are_free_in_pymcs_copies_too(process, copy_with):
+    options = {"initial": {"I": "LogNormal(3, 1)"}, "process": process}
+    model = seir(CASES, **options)
+    extended = seir(CASES, extend=lambda given: with_own_numbers(given, copy_with), **options)
+    for copy in (with_own_numbers(model, copy_with), extended):
+        assert at(copy, ["R0", "Rt"], beta=0.5) == [1, 1.5]
+        assert not described(copy)[0].blueprint.offered
+        with pytest.raises(ValueError, match="R0 already exists"), copy:
+            own_numbers(copy)
+    stay = 5 if process == "ode" else 1 / (1 - np.exp(-0.2))
+    assert at(model, ["R0"], beta=0.5, I0=20.0)[0] == pytest.approx(0.5 * stay, rel=1e-3)
+    assert described(copy_with(model, {"I0": 20.0}))[0].blueprint.offered.keys() == {"R0", "Rt"}
+
+
+def test_setting_our_r0_is_not_taken_for_a_new_variable():
+    assert described(pm.do(seir(CASES), {"R0": 2.0}))[1].replaced == ["R0"]
 
 
 def test_a_prior_can_be_put_on_a_new_r0_or_evidence_on_ours():

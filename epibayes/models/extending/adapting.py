@@ -96,7 +96,7 @@ def keep_as_built(model: pm.Model, call: Any) -> None:
     built = as_it_is(model)
     model.blueprint.call = replace(call, built=built, built_with=data_of(model))
     built.blueprint = _copy_of(model.blueprint)
-    mark(model)
+    mark(model, model.named_vars.values())
 
 
 def _copy_of(blueprint: Any) -> Any:

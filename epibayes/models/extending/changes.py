@@ -1,7 +1,7 @@
 """How a model differs from the one that its factory returned."""
 
 import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -92,10 +92,10 @@ class _Mark:
         return _Mark, ()  # or any graph that is sent to a process would take the model with it
 
 
-def mark(model: pm.Model) -> None:
+def mark(model: pm.Model, variables: Iterable[Any]) -> None:
     """Let the model's blueprint be found from the copies that PyMC makes, which keep only tags."""
     own = _Mark(model.blueprint)
-    for variable in model.named_vars.values():
+    for variable in variables:
         variable.tag.epibayes = own
 
 

@@ -75,7 +75,8 @@ def extended(model: pm.Model, extend: Extend) -> tuple[pm.Model, Extension]:
             f"model as its one argument. {_ANY_DATES}"
         ) from error
     result = returned if isinstance(returned, pm.Model) else model
-    if source_of(result) is not blueprint:
+    source = source_of(result)  # a copy has its own once it takes the name of a quantity
+    if source is None or source.streams is not blueprint.streams:
         raise OptionError(f"{name} must add to the model that it is given, or return a copy of it.")
     restore_deterministics(result)
     changes, variables = changes_of(result), variables_of(result)
@@ -84,7 +85,7 @@ def extended(model: pm.Model, extend: Extend) -> tuple[pm.Model, Extension]:
         raise OptionError(f"{name} {fault}")
     if not changes:
         warn(f"{name} changed nothing. If it calls pm.do or pm.observe, it must return the result.")
-    result.blueprint = adapted(blueprint, result, changes)
+    result.blueprint = adapted(source, result, changes)
     if extend not in _USED:
         _USED.append(extend)
 

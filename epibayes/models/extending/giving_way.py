@@ -1,23 +1,49 @@
 """A factory's derived quantity, such as R0, gives way to a user's variable of the same name."""
 
 import copy
+import functools
 from dataclasses import replace
 from typing import Any
 
 import pymc as pm
 from pymc.util import treedict, treelist
 
-from epibayes.models.extending.changes import as_it_is
+from epibayes.models.extending.changes import as_it_is, is_marked, mark, source_of
 
 
-class Model(pm.Model):
-    """A factory's model, in which the names that its blueprint offers are still free."""
+@functools.cache
+def leave_names_free() -> None:
+    """Let a variable take the place of a quantity that was offered under its name.
 
-    def add_named_variable(self, var: Any, dims: Any = None) -> None:
-        """Add a variable, in place of any quantity that was offered under its name."""
+    PyMC's own method is wrapped, since the copies that ``pm.do`` and ``pm.observe`` make are of no
+    class of ours. A model that does not come from a factory is left as it is.
+    """
+    add = pm.Model.add_named_variable
+
+    @functools.wraps(add)
+    def add_named_variable(self: pm.Model, var: Any, dims: Any = None) -> None:
         if var.name in getattr(getattr(self, "blueprint", None), "offered", ()):
             withdraw(self, var.name)
-        super().add_named_variable(var, dims)
+        elif _is_offered_in_a_copy(self, var):
+            _withdraw_from_a_copy(self, var.name)
+        add(self, var, dims)
+
+    pm.Model.add_named_variable = add_named_variable
+
+
+def _is_offered_in_a_copy(model: pm.Model, variable: Any) -> bool:
+    source = None if is_marked(variable) else source_of(model)
+    if source is None or variable.name not in source.offered:
+        return False
+    # While PyMC builds the copy, a variable that it has replaced comes in under the old name.
+    return variable.name in model.named_vars or variable.name not in source.call.built.named_vars
+
+
+def _withdraw_from_a_copy(model: pm.Model, name: str) -> None:
+    model.blueprint = copy.copy(source_of(model))  # the original keeps its own
+    withdraw(model, name)
+    mark(model, filter(is_marked, model.named_vars.values()))
+    del model.blueprint
 
 
 def withdraw(model: pm.Model, name: str) -> None:
