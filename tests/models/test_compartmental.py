@@ -242,6 +242,13 @@ def test_a_covariate_a_step_and_a_change_point_take_effect_alike():
     np.testing.assert_allclose(by_step, by_change, rtol=1e-9)
 
 
+@pytest.mark.parametrize(("ends", "is_said"), [((None, "S"), True), (("R", "S"), False)])
+def test_an_open_population_says_what_n_is(ends, is_said):
+    system = eb.Compartments(SIR.states, {**SIR.to_dict()["flows"], "more": (*ends, "0.1")})
+    notes = plain(compartments=system).blueprint.notes
+    assert any("N is S + I + R at each time" in note for note in notes) == is_said
+
+
 def test_a_walk_multiplies_each_period_and_the_proportion_counted():
     varying = dict.fromkeys(("beta", "reporting"), "random_walk")
     changes = {"change_points": {"beta": ["2023-01-07"]}}

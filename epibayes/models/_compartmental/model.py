@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 
 from epibayes.compiling.graphs import untraced
-from epibayes.data.counts import DATE
+from epibayes.data.counts import DATE, Counts
 from epibayes.data.covariates import read_named_covariates
 from epibayes.data.notes import quoted
 from epibayes.data.reader.side_tables.contacts import one_matrix, read_contacts
-from epibayes.dynamics.compartments import GROUP, Compartments
+from epibayes.dynamics.compartments import GROUP, POPULATION, Compartments
 from epibayes.dynamics.groups import contact_matrix, for_each_group
 from epibayes.dynamics.process import Process, Series
 from epibayes.dynamics.rates import names_in
@@ -206,11 +206,23 @@ def compartmental(
         blueprint.call.options["by_group"] = vectors
     for walk in chain.varying.values():
         blueprint.call.options["knot_days"] = walk.knot_days
-    if first.own_clock:
-        said = f"The counts are numbered by {first.unit}, so rates are per {first.unit}."
-        blueprint.reporters.insert(0, Reporter(lambda posterior: [said]))
-        blueprint.notes.append(said)  # searches show notes, and no headlines
+    if said := _how_rates_are_read(system, first):
+        blueprint.reporters.insert(0, Reporter(lambda posterior: list(said)))
+        blueprint.notes += said  # searches show notes, and no headlines
     return model
+
+
+def _how_rates_are_read(system: Compartments, counts: Counts) -> list[str]:
+    """Say what the rates mean, where a user may have meant something else."""
+    said = []
+    if counts.own_clock:
+        said.append(f"The counts are numbered by {counts.unit}, so rates are per {counts.unit}.")
+    if system.is_open and POPULATION in system.names_in_rates:
+        said.append(
+            f"People arrive or leave, so N is {' + '.join(system.states)} at each time. If one of "
+            "these is the dead or a reservoir, write the sum of the others in place of N."
+        )
+    return said
 
 
 def _infectious_state(system: Compartments) -> str | None:
