@@ -175,6 +175,11 @@ def record(name: str, flat: Any, dim: str | None) -> Any:
     return pm.Deterministic(name, flat.reshape(shape) if shape else flat[0], dims=dims)
 
 
+def is_fixed_at_zero(term: str | float, parameters: Mapping[str, Parameter]) -> bool:
+    """Say whether a number, or the parameter behind a label such as ``beta[1]``, is 0."""
+    return (parameters[term.partition("[")[0]].prior if isinstance(term, str) else term) == 0
+
+
 def labels_in(parameters: Mapping[str, Parameter]) -> dict[str, str]:
     """Return the label of each parameter that has one."""
     return {name: parameter.label for name, parameter in parameters.items() if parameter.label}

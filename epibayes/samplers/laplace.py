@@ -85,7 +85,7 @@ class Ascent:
 
     def extent(self, step: np.ndarray) -> float:
         """Return the most that a step changes anything."""
-        return abs(step).max()
+        return float(abs(step).max())
 
     def has_strayed(self) -> bool:
         """Say whether it is of no use to go on."""
@@ -125,11 +125,12 @@ class _Search(Ascent):
         super().__init__(density, start, 0.01 * np.eye(len(start))[:, self.free])
 
     def _reach(self, point: np.ndarray) -> float:
-        return max((abs(point[walk.steps].cumsum()).max() for walk in self.walks), default=0.0)
+        heights = (float(abs(point[walk.steps].cumsum()).max()) for walk in self.walks)
+        return max(heights, default=0.0)
 
     def extent(self, step: np.ndarray) -> float:
         """Count the change in a walk's height too."""
-        return max(abs(step).max(), self._reach(step))
+        return max(super().extent(step), self._reach(step))
 
     def has_strayed(self) -> bool:
         """Say whether a walk has gone too far."""

@@ -8,10 +8,11 @@ import xarray as xr
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.scenario import Scenario
-from epibayes.errors import check_choice, check_seed, check_whole
+from epibayes.errors import check_seed, check_whole
 from epibayes.fitting import running
 from epibayes.fitting.forecasting.comparison import ScenarioComparison, compare
 from epibayes.fitting.with_model import WithModel
+from epibayes.models.blueprint import chosen_stream
 from epibayes.models.components.projection import Future, project
 from epibayes.models.components.scenarios import project_scenario
 
@@ -69,9 +70,7 @@ class Forecasting(WithModel):
         ahead = self.project(intervals, scenario=scenario, seed=seed)
         streams = self._from_factory("Forecasts need").streams
         names = [name for s in streams for name in (s.part_of, s.name) if name in ahead]
-        name = f"counts_{stream}" if stream not in names else stream
-        check_choice("stream", name := name if name in names else stream or names[0], names)
-        counts = ahead[name]
+        counts = ahead[chosen_stream(stream, names)]
         return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
 
     def compare_scenarios(

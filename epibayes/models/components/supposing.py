@@ -16,7 +16,7 @@ from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.process import Process
 from epibayes.dynamics.scenario import Change, Scope, factors_in, scope_of
 from epibayes.dynamics.schedule import Factor
-from epibayes.models.parameters import Parameter
+from epibayes.models.parameters import Parameter, is_fixed_at_zero
 from epibayes.ops._solve_ode import checked_times
 
 _SUPPOSED: ContextVar[Sequence[Change]] = ContextVar("scenario", default=())
@@ -62,15 +62,10 @@ def process_scope(process: Process, parameters: Mapping[str, Parameter]) -> Scop
     system, schedule = process.compartments, process.schedule
     sizes = [f"counts{s.suffix}" for s in process.series if s.observed[0] in system.states]
     scope, known, refused = scope_of(system, sizes), list(schedule.factors), {}
-
-    def is_zero(term: Any) -> bool:
-        return (parameters[term.partition("[")[0]].prior if isinstance(term, str) else term) == 0
-
     for name in system.parameters:
         pieces = [t if isinstance(t, tuple) else (t,) for t in process.terms_of(name)]
-        rows = [
-            np.broadcast_to([not is_zero(t) for t in own], system.group_count) for own in pieces
-        ]
+        acts = ([not is_fixed_at_zero(term, parameters) for term in own] for own in pieces)
+        rows = [np.broadcast_to(row, system.group_count) for row in acts]
         known.append(Factor(name, np.array(schedule.changes.get(name, ())), 1.0 * np.array(rows)))
         for term in {t for own in pieces for t in own if isinstance(t, str)} - {*scope.names}:
             refused[term] = f"{term} is one of the values of {name}. In a scenario, name {name}."

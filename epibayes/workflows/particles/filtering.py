@@ -24,7 +24,8 @@ from epibayes.dynamics.particles.paths import (
 )
 from epibayes.dynamics.particles.system import ParticleSystem
 from epibayes.dynamics.process import Process
-from epibayes.errors import SamplingError, check_choice, check_whole, renamed, warn
+from epibayes.errors import SamplingError, check_whole, renamed, warn
+from epibayes.models.blueprint import chosen_stream
 from epibayes.models.components.autoregression import Benchmark
 from epibayes.models.components.flows.process_values import as_dataset, benchmark_of, counted_names
 from epibayes.report import Finding, Result, Verdict, panels, particle_figures
@@ -164,9 +165,7 @@ class Filtered(Result):
         """
         rng, process = generator(self._seed if seed is None else seed).spawn(1)[0], self._process
         intervals = check_whole("The length of a forecast", intervals, upper=MAX_INTERVALS_AHEAD)
-        names = counted_names(process)
-        name = f"counts_{stream}" if f"counts_{stream}" in names else stream or names[0]
-        check_choice("stream", name, names)
+        name = chosen_stream(stream, names := counted_names(process))
         chosen = rng.integers(self.particles, size=check_whole("paths", paths))
         values = np.tile(self._values, (len(chosen), 1))
         if process.has_memory:

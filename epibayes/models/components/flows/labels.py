@@ -6,7 +6,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from epibayes.dynamics.process import Terms
+from epibayes.dynamics.process import Process, Terms
 
 # For each dimension of a parameter, its entries
 Axes = Mapping[str, Sequence[Any]]
@@ -41,3 +41,11 @@ class Values(dict[str, Any]):
             name, at = self._places[terms]
             return self[name][at] if at else self[name]
         return pt.stack([self.of(term) for term in terms]) if isinstance(terms, tuple) else terms
+
+    def start_of(self, process: Process, people: Any) -> dict[str, Any]:
+        """Return the people in each state that has any at the start."""
+        seeded = {
+            state: self.of(terms) if scale == 1 else self.of(terms) * people
+            for state, (terms, scale) in process.initial.items()
+        }
+        return {**seeded, process.rest: people - sum(seeded.values())}

@@ -23,7 +23,7 @@ from epibayes.dynamics.reproduction.matrix import Generations
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.flows import reproduction_words as words
 from epibayes.models.components.flows.labels import Values
-from epibayes.models.parameters import Quantity
+from epibayes.models.parameters import Quantity, is_fixed_at_zero
 from epibayes.models.reporter import Curve, Reporter
 
 # For a model that has something else by the short name
@@ -138,11 +138,9 @@ def _free_name(short: str, blueprint: Blueprint, process: Process) -> str:
 def _occupied(blueprint: Blueprint, process: Process) -> set[str]:
     """Name the states that may start with people."""
 
-    def is_none(term: Any) -> bool:
-        if isinstance(term, tuple):
-            return all(map(is_none, term))
-        is_label = isinstance(term, str)
-        return (blueprint.parameters[term.partition("[")[0]].prior if is_label else term) == 0
+    def is_none(terms: Any) -> bool:
+        each = terms if isinstance(terms, tuple) else [terms]
+        return all(is_fixed_at_zero(term, blueprint.parameters) for term in each)
 
     return {process.rest, *(s for s, (terms, _) in process.initial.items() if not is_none(terms))}
 
@@ -150,14 +148,9 @@ def _occupied(blueprint: Blueprint, process: Process) -> set[str]:
 def _unsolved(process: Process, value: Values) -> Ode:
     """Return the rates and the start of a process, but for its walks, which begin at 1."""
     system, people = process.compartments, as_data(np.array(process.population, dtype=float))
-    seeded = {
-        state: value.of(terms) * (1 if scale == 1 else people)
-        for state, (terms, scale) in process.initial.items()
-    }
     pieces = {name: [*map(value.of, process.terms_of(name))] for name in system.parameters}
     rates = {n: own if n in process.schedule.changes else own[0] for n, own in pieces.items()}
-    initial = {**seeded, process.rest: people - sum(seeded.values())}
-    return Ode(system, rates, initial, people, process.schedule)
+    return Ode(system, rates, value.start_of(process, people), people, process.schedule)
 
 
 def _by_date(values: Any) -> Any:

@@ -57,10 +57,6 @@ def _equations(process: Process, value: Values, walks: Mapping[str, Any], solver
     system, schedule = process.compartments, process.schedule
     sizes = np.array(process.population, dtype=float)
     people = pm.Data("population", sizes, dims=GROUP if system.groups else None)
-    seeded = {
-        state: value.of(terms) if scale == 1 else value.of(terms) * people
-        for state, (terms, scale) in process.initial.items()
-    }
     rates, changes = {}, dict(schedule.changes)
     for name in system.parameters:
         pieces = [value.of(terms) for terms in process.terms_of(name)]
@@ -76,7 +72,7 @@ def _equations(process: Process, value: Values, walks: Mapping[str, Any], solver
         ode = checked_ode(
             system,
             rates,
-            {**seeded, process.rest: people - sum(seeded.values())},
+            value.start_of(process, people),
             population=None if system.is_open else people,
             flows=[name for name in observed if name in system.flow_names],
             change_points=changes,
