@@ -13,7 +13,7 @@ from numba import types
 from epibayes.compiling.kernels import Kernel, given, helper, inlined, owned
 from epibayes.dynamics import codegen
 from epibayes.dynamics.compartments import GROUP, Compartments
-from epibayes.dynamics.groups import contact_matrix, for_each_group, is_labelled
+from epibayes.dynamics.groups import contact_matrix, for_each_group, from_xarray, is_labelled
 from epibayes.errors import OptionError, check_choice, check_whole
 
 # Rates that depend on t are integrated by Simpson's rule over steps of this many days.
@@ -147,6 +147,7 @@ def _by_day(name: str, value: Any, days: int) -> np.ndarray:
 
 def _by_group(name: str, value: Any, groups: tuple[str, ...]) -> list[Any]:
     """Return one entry for each group, from one for all or a table with a column for each."""
+    value = from_xarray(value)
     if not groups or not (is_labelled(value) or np.iterable(value)):
         return [value] * (len(groups) or 1)
     if isinstance(value, pd.DataFrame):

@@ -1,25 +1,55 @@
 """Values by group, and the contact matrix, checked against the groups' names."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from epibayes.data.notes import listed, quoted
 from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import OptionError, unknown, warn
+from epibayes.text import variable_stems
 
 # A matrix is taken to be transposed if that leaves less than this proportion of its imbalance.
 _TRANSPOSED = 1 / 3
 _LEAST_IMBALANCE = 0.1
+# Without these, "<65" would lend its name to "65+". The longer signs come first.
+_SIGNS = {"<=": "up to ", "≤": "up to ", ">=": "", "<": "under ", ">": "over "}
+
+
+def stems_of(groups: Sequence[str]) -> dict[str, str]:
+    """Give each group the end of its variables' names, as ``under_5`` for "<5"."""
+    spelled = [re.sub("|".join(_SIGNS), lambda sign: _SIGNS[sign[0]], name) for name in groups]
+    stems = variable_stems(spelled if len({*spelled}) == len(groups) else groups)
+    return dict(zip(groups, stems.values(), strict=True))
+
+
+def from_xarray(value: Any) -> Any:
+    """Turn an xarray array into its like in pandas, or into plain numbers if it has no labels."""
+    if not isinstance(value, xr.DataArray):
+        return value
+    return value.to_pandas() if value.indexes and value.ndim <= 2 else value.values
 
 
 def is_labelled(value: Any) -> bool:
     """Say whether a value has entries by name, and not by position."""
-    if isinstance(value, pd.Series):
-        return value.index.name is not None or not value.index.equals(pd.RangeIndex(len(value)))
-    return isinstance(value, Mapping)
+    value = from_xarray(value)
+    return _has_labels(value.index) if isinstance(value, pd.Series) else isinstance(value, Mapping)
+
+
+def _has_labels(axis: pd.Index) -> bool:
+    return axis.name is not None or not axis.equals(pd.RangeIndex(len(axis)))
+
+
+def in_group_order(table: Any, groups: Sequence[str], subject: str) -> Any:
+    """Return a table whose columns have labels as an array in the order of the groups."""
+    table = from_xarray(table)
+    if not isinstance(table, pd.DataFrame) or not _has_labels(table.columns):
+        return table
+    return table.iloc[:, positions_of(table, groups, subject)].to_numpy()
 
 
 def positions_of(labels: Any, groups: Sequence[str], subject: str) -> list[int]:
@@ -37,7 +67,7 @@ def positions_of(labels: Any, groups: Sequence[str], subject: str) -> list[int]:
 
 def for_each_group(value: Any, groups: Sequence[str], subject: str) -> list[Any]:
     """Return the entries of a list, a mapping or a Series in the order of the groups."""
-    if is_labelled(value):
+    if is_labelled(value := from_xarray(value)):
         labels, entries = [label for label, _ in value.items()], [item for _, item in value.items()]
         return [entries[at] for at in positions_of(labels, groups, subject)]
     entries = list(value) if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
@@ -99,9 +129,8 @@ def _in_order(contacts: Any, groups: Sequence[str]) -> np.ndarray:
     if isinstance(contacts, Mapping):
         rows = zip(groups, for_each_group(contacts, groups, "the rows of contacts"), strict=True)
         contacts = [for_each_group(row, groups, f"row {quoted(g)} of contacts") for g, row in rows]
-    if hasattr(contacts, "to_pandas"):  # xarray's
-        contacts = contacts.to_pandas()
-    if isinstance(contacts, pd.DataFrame) and not _is_unlabelled(contacts):
+    contacts = from_xarray(contacts)
+    if isinstance(contacts, pd.DataFrame) and any(map(_has_labels, contacts.axes)):
         by_row = positions_of(contacts.index, groups, "the rows of contacts")
         contacts = contacts.iloc[by_row, positions_of(contacts, groups, "the columns of contacts")]
     try:
@@ -124,7 +153,3 @@ def _in_order(contacts: Any, groups: Sequence[str]) -> np.ndarray:
     if not matrix.any():
         raise OptionError("contacts is all zeros, so nobody meets anybody.")
     return matrix
-
-
-def _is_unlabelled(frame: pd.DataFrame) -> bool:
-    return all(axis.equals(pd.RangeIndex(len(axis))) for axis in frame.axes)

@@ -4,6 +4,7 @@ import ast
 import functools
 import math
 import operator
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -29,6 +30,7 @@ _OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_TEMPTING = ("lambda", "import", "return", "in", "del")
 _RISING, _FALLING = (ast.Lt, ast.LtE), (ast.Gt, ast.GtE)
 
 
@@ -43,6 +45,8 @@ def parse_rate(text: str, flow: str) -> ast.expr:
             raise ValueError(f"min and max stand more than {_MOST_NESTED} deep")
     except (SyntaxError, ValueError, ArithmeticError, RecursionError) as error:
         cause = error.msg if isinstance(error, SyntaxError) else error
+        if reserved := [word for word in re.findall(r"\w+", text) if word in _TEMPTING]:
+            cause = f"{reserved[0]} is a word of Python's, so give that parameter another name"
         raise OptionError(
             f"The rate {text!r} of flow {flow!r} cannot be read: {cause}. A rate may hold numbers, "
             f"names, + - * / **, {', '.join((*FUNCTIONS, *_EXTREMES, CONTACT))} and steps such as "

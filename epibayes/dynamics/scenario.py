@@ -16,7 +16,7 @@ from epibayes.data.counts import Counts
 from epibayes.data.gridding import label
 from epibayes.data.notes import quoted
 from epibayes.dynamics.compartments import Compartments
-from epibayes.dynamics.groups import is_labelled
+from epibayes.dynamics.groups import from_xarray, is_labelled
 from epibayes.dynamics.schedule import Factor
 from epibayes.errors import OptionError, check_number
 
@@ -92,7 +92,7 @@ def _when(name: str, value: Any) -> Any:
 
 def _factor(name: str, value: Any) -> Any:
     subject = f"The factor on {quoted(name)}"
-    if is_labelled(value):
+    if is_labelled(value := from_xarray(value)):
         return {str(group): check_number(subject, item, 0) for group, item in value.items()}
     if isinstance(value, list | tuple) or np.ndim(value) == 1:
         return [check_number(subject, item, 0) for item in value]

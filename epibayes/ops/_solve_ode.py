@@ -10,7 +10,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from epibayes.compiling.graphs import as_data
 from epibayes.dynamics.compartments import POPULATION, Compartments
-from epibayes.dynamics.groups import contact_matrix, for_each_group, is_labelled
+from epibayes.dynamics.groups import contact_matrix, for_each_group, in_group_order, is_labelled
 from epibayes.dynamics.ode.dormand_prince import ROUNDING
 from epibayes.dynamics.ode.equations import Ode
 from epibayes.dynamics.schedule import Introduction, Schedule
@@ -170,6 +170,7 @@ def _by_group(subject: str, value: Any, groups: Sequence[str], lead: int = 0) ->
     if not groups:
         return argument(subject, value, [lead])
     lower = subject[0].lower() + subject[1:]
+    value = in_group_order(value, groups, lower)
     if not lead and is_labelled(value):
         value = for_each_group(value, groups, lower)
     elif is_labelled(value) and {str(label) for label, _ in value.items()} == {*groups}:

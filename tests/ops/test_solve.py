@@ -5,12 +5,14 @@ import importlib.util
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import optimize
 from scipy.integrate import solve_ivp
 from simulations import AGES, CONTACTS, PEOPLE, VACCINATED
 from support import real_data
 
 import epibayes as eb
+from epibayes.dynamics.groups import contact_matrix
 
 needs_sunode = pytest.mark.skipif(not importlib.util.find_spec("sunode"), reason="needs sunode")
 both_solvers = pytest.mark.parametrize(
@@ -76,6 +78,24 @@ def test_labels_put_values_and_contacts_in_order():
     start = {name: pd.Series(people, AGES)[::-1] for name, people in START.items()}
     for contacts in (shuffled, shuffled.to_dict("index")):
         assert eb.solve(VACCINATED, rates, start, [90], contacts=contacts).equals(plain)
+
+
+def test_the_labels_of_xarray_and_of_tables_by_period_count_too():
+    def solved(s, contacts=CONTACTS, **more):
+        return eb.solve(VACCINATED, {**RATES, "s": s}, START, [90], contacts=contacts, **more)
+
+    s = xr.DataArray([1, 0.7, 0.5], {"group": AGES})
+    assert solved(s[::-1]).equals(solved(s.values))
+    assert solved(xr.DataArray(s.values), xr.DataArray(CONTACTS)).equals(solved(s.values))
+    both, later = xr.concat([s, s / 2], "period"), {"change_points": {"s": [40]}}
+    for table in (both[:, ::-1], both[:, ::-1].to_pandas()):
+        assert solved(table, **later).equals(solved(both.values, **later))
+
+
+def test_a_matrix_whose_named_axes_count_from_0_goes_by_its_labels():
+    table = pd.DataFrame(CONTACTS).rename_axis(index="of", columns="with")
+    found = contact_matrix(table, regrouped([2, 0, 1]))
+    assert found.tolist() == table.loc[[2, 0, 1], [2, 0, 1]].to_numpy().tolist()
 
 
 def test_groups_that_are_numbers_go_by_their_labels():
@@ -166,6 +186,7 @@ def test_an_open_population_has_no_fixed_size():
         (("S", "I", "b * (t == 4)"), None, "compares t with a number"),
         (("S", "I", "b * (t > 1 / 0)"), None, "cannot be read"),
         (("S", "I", "min(1, " * 9 + "b" + ")" * 9), None, "more than 8 deep"),
+        (("S", "I", "lambda * I"), None, "lambda is a word of Python's"),
         (("S", "I", "min(b)"), None, "not allowed"),
         (("S", "I", "contact(I)"), None, "give groups="),
         (("S", "I", "contact(contact(I))"), AGES, "inside another"),

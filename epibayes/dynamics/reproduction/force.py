@@ -86,7 +86,10 @@ def _parts(node: ast.expr, states: Collection[str]) -> list[tuple[ast.expr, int]
             others = (
                 [(right, -_sign(left))] if isinstance(op, ast.Div) else [(right, 1), (right, -1)]
             )
-            return [(left, _sign(right)), *others * (when_zero(left, states) != 0)]
+            # In (I + imported) / (N - D) the dead only scale the force.
+            above = drivers(left, states) if isinstance(op, ast.Div) else set()
+            is_scale = when_zero(left, states) == 0 or (above and not above & {*names_in(right)})
+            return [(left, _sign(right)), *others * (not is_scale)]
         case ast.Call(args=arguments):
             return [(argument, 1) for argument in arguments]
     return []

@@ -26,6 +26,8 @@ from epibayes.dynamics.reproduction.force import Value, shares
 from epibayes.dynamics.reproduction.infection import Infection
 from epibayes.dynamics.reproduction.radius import ENDLESS, Radius
 
+# People who are infected, for R0. With none, a limit such as min(a * I, beds) / I is 0 / 0.
+_NEXT_TO_NONE = np.float64(1e-30)
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
     **{ast.Div: operator.truediv, ast.Pow: operator.pow, ast.USub: operator.neg},
@@ -50,7 +52,8 @@ class Generations:
         """Return R0, from the people and the rates at the start, which is the one date."""
         states, infected = self.infection.system.states, self.infection.infected
         nobody = pt.zeros_like(named[states[0]])
-        kept = {s: nobody if s in homes or s in infected else named[s] for s in states}
+        kept = {s: nobody if s in homes else named[s] for s in states}
+        kept |= dict.fromkeys(infected, nobody + _NEXT_TO_NONE)
         for state, home in homes.items():
             kept[home] = kept[home] + named[state]
         return self._radius({**named, **kept}, self._strains_in(named))[0]

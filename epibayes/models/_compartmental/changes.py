@@ -115,8 +115,21 @@ def as_factor(
     if len(table) >= _REGULAR_ROWS and short > _GAPS_SHORT * np.diff(table.index).max():
         text = f"The values of {subject} end on {last}, well before the counts. The last one holds."
         cautions.append((text, "Add rows up to the last count, with 0 if it had stopped."))
+    if counts.step > 1 and _is_dated_as(table.index, counts):
+        text = (
+            f"The values of {subject} are dated as the counts are, by the last day of each "
+            "interval. A value holds from its date on, so each acts on the next count."
+        )
+        cautions.append((text, "If each belongs to its own interval, date it by the first day."))
     times = table.index[1:].to_numpy() + int(counts.lengths[0]) - 1
     return Factor(name, times, table.to_numpy(float)), cautions
+
+
+def _is_dated_as(days: pd.Index, counts: Counts) -> bool:
+    """Say whether the days within the counts' span are their dates, one after another."""
+    within = days[(days >= 0) & (days <= counts.ends[-1])]
+    spanned = [day for day in counts.ends if len(within) and within[0] <= day <= within[-1]]
+    return len(within) > 2 and list(within) == spanned
 
 
 def read_varying(

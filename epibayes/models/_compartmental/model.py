@@ -13,24 +13,24 @@ from epibayes.data.covariates import read_named_covariates
 from epibayes.data.notes import quoted
 from epibayes.data.reader.side_tables.contacts import one_matrix, read_contacts
 from epibayes.dynamics.compartments import GROUP, POPULATION, Compartments
-from epibayes.dynamics.groups import contact_matrix, for_each_group
+from epibayes.dynamics.groups import contact_matrix, for_each_group, stems_of
 from epibayes.dynamics.process import Process, Series
-from epibayes.dynamics.rates import names_in
 from epibayes.dynamics.schedule import Schedule
 from epibayes.errors import DataError, OptionError, check_number
 from epibayes.models import observation
 from epibayes.models._compartmental import changes
+from epibayes.models._compartmental.infectious import ANY_NAMED, infectious_state, nobody_infected
 from epibayes.models._compartmental.outline import as_compartments, outline
 from epibayes.models._compartmental.series import read_counts_of, read_series
 from epibayes.models._compartmental.unknowns import Unknowns, typical
 from epibayes.models.components.flows.model import check_substeps, flow_model
 from epibayes.models.components.flows.ode_paths import refuse_totals
 from epibayes.models.components.flows.remedies import remedies_for
+from epibayes.models.components.flows.reproduction import occupied_states
 from epibayes.models.components.irregular import Habits
 from epibayes.models.parameters import Parameter
 from epibayes.models.registry import FROM_COUNTS, factory
 from epibayes.models.reporter import Reporter
-from epibayes.text import variable_stems
 
 _TAKEN = ("population", "peak_day", "peak_infected", DATE, "chain", "draw")
 
@@ -40,6 +40,7 @@ _TAKEN = ("population", "peak_day", "peak_infected", DATE, "chain", "draw")
     foreseen=("holidays", "start"),
     readers={"covariates": read_named_covariates, "contacts": read_contacts},
     outline=outline,
+    formerly={"infectious": ANY_NAMED},
 )
 @untraced
 def compartmental(
@@ -49,6 +50,7 @@ def compartmental(
     population: Any = FROM_COUNTS,
     observe: Any,
     initial: Mapping[str, Any] | None = None,
+    infectious: str | None = None,
     start: Any = None,
     noise: str | Mapping[str, str] = "negative_binomial",
     delay: Any = None,
@@ -91,8 +93,10 @@ def compartmental(
     initial : mapping, optional
         People in each state at the start, in each group: a number or a `Prior`. The parameter for
         a state ``E`` is named ``E0``. The first state holds everyone else. By default one person
-        starts in the infectious state: ``I`` if a rate names it, or else the first that drives
-        another's inflow.
+        starts in the `infectious` state.
+    infectious : str, optional
+        The state whose peak is reported. By default it is one whose people infect others: ``I``,
+        or else one in the rate of the first flow of infection.
     start : date, optional
         An earlier first date for the model, as delayed counts need. It has no counts until theirs.
     noise : {"negative_binomial", "poisson", "binomial", "normal"}, or a mapping by series
@@ -159,7 +163,10 @@ def compartmental(
     names = [name for name in system.parameters if name not in known]
     times = changes.change_times(change_points, first, names)
 
-    unknowns, infectious = Unknowns.of(system, priors, by_group), _infectious_state(system)
+    unknowns, infectious = (
+        Unknowns.of(system, priors, by_group),
+        infectious_state(system, infectious),
+    )
     if twice := [name for name in known if name in unknowns.priors]:
         raise OptionError(f"{twice[0]} is a covariate, so it takes no prior.")
     pieces = {n: unknowns.add_rate(n, len(times[n]) + 1 if n in times else 0) for n in names}
@@ -193,7 +200,9 @@ def compartmental(
     )
     blueprint = model.blueprint
     blueprint.notes += [note for note in found.notes if note not in blueprint.notes]
-    blueprint.reporters.append(Reporter(cautions=[each for _, own in placed for each in own]))
+    cautions = nobody_infected(chain, occupied_states(blueprint, chain))
+    cautions += [each for _, own in placed for each in own]
+    blueprint.reporters.append(Reporter(cautions=cautions))
     blueprint.reporters.append(remedies_for(chain))
     # Plain forms for a saved fit, and defaults that a longer series must not change
     blueprint.call.data = found.data
@@ -223,16 +232,6 @@ def _how_rates_are_read(system: Compartments, counts: Counts) -> list[str]:
             "these is the dead or a reservoir, write the sum of the others in place of N."
         )
     return said
-
-
-def _infectious_state(system: Compartments) -> str | None:
-    named = [
-        (name != "I", name == flow.target, place, name)
-        for place, (flow, tree) in enumerate(zip(system.flows, system.trees, strict=True))
-        for name in names_in(tree)
-        if name in system.states[1:]
-    ]
-    return min(named)[-1] if named else None
 
 
 def _sizes(population: Any, system: Compartments, series: Sequence[Series]) -> tuple[float, ...]:
@@ -267,7 +266,7 @@ def _check_names(process: Process, unknowns: Unknowns) -> None:
     own = [*_TAKEN, *[GROUP] * bool(system.groups)]
     own += [f"{name}_{end}" for name in process.varying for end in ("walk", "t")]
     for series in process.series:
-        parts = ["", *(f"_{stem}" for stem in variable_stems(system.groups).values())]
+        parts = ["", *(f"_{stem}" for stem in stems_of(system.groups).values())]
         for kind in (f"counts{series.suffix}", f"expected{series.suffix}"):
             own += [kind + part for part in (parts if series.by_group else [""])]
         own += [f"counts{series.suffix}_data", *[f"weekday{series.suffix}"] * bool(series.weekdays)]

@@ -1,6 +1,7 @@
 """From the factory's counts, and its options for each, to the series of a process."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -190,6 +191,8 @@ def _widen_first(found: Observed, system: Compartments, start: Any) -> None:
                 f"start must not be after the first count, of {label(seen)}, but is {start}."
             )
         earliest = min(earliest, day)
+        if first.is_dated and isinstance(start, numbers.Real):  # it counts from a date that moves
+            found.options["start"] = label(first.dates_at([day])[0])
     if earliest <= first.edges[0] and earliest in begins.values():
         found.notes.append(
             f"The model begins before {next(iter(grids))} does, to cover "

@@ -9,17 +9,16 @@ import numpy as np
 
 from epibayes.data.notes import listed
 from epibayes.dynamics.compartments import GROUP, Compartments
-from epibayes.dynamics.groups import for_each_group
+from epibayes.dynamics.groups import for_each_group, stems_of
 from epibayes.dynamics.process import Series, Terms
 from epibayes.dynamics.rates import names_in, signed_names
-from epibayes.errors import OptionError, check_choice
+from epibayes.errors import OptionError, check_choice, warn
 from epibayes.models import observation
 from epibayes.models.components.flows.labels import Axes, labels_of
 from epibayes.models.components.flows.model import CONTRAST, CONTRAST_AXES
 from epibayes.models.components.irregular import Habits
 from epibayes.models.parameters import Parameter, with_priors
 from epibayes.models.priors import Prior, as_prior, is_several_priors
-from epibayes.text import variable_stems
 
 _TAU = Parameter("variance of a count over its mean", Prior("LogNormal", 1, 1.5), nuisance=True)
 
@@ -95,7 +94,7 @@ class Unknowns:
             )
         self.priors.pop(name, None)
         columns = []
-        for at, (group, stem) in enumerate(variable_stems(groups).items()):
+        for at, (group, stem) in enumerate(stems_of(groups).items()):
             own = replace(parameter, meaning=f"{parameter.meaning}, in {group}", prior=each[at])
             own = own if sizes is None else replace(own, upper=sizes[at])
             columns.append(self.add(f"{name}_{stem}", own, by_period))
@@ -125,6 +124,11 @@ class Unknowns:
         (rest, *others), found = self.system.states, {}
         for state, people in initial.items():
             check_choice(f"state in initial ({rest} holds the rest)", state, others)
+            if state == "R" and "R0" in self.priors and str(self.priors["R0"]) != str(people):
+                warn(
+                    'priors["R0"] is taken as the people in R at the start, in place of '
+                    'initial["R"]. It is no prior on the reproduction number.'
+                )
             self.priors.setdefault(name := f"{state}0", people)
             self.by_group = [name if item == state else item for item in self.by_group]
             parameter = Parameter(f"people in {state} at the start", None)

@@ -70,6 +70,8 @@ CLOSED_FORMS = {
     "relapse": (f"S>E: b*I/N; {SEIR}; R>I: k; R>D: k", 2 * B / G, 0.6),
     "reinfection": (f"S>E: b*I/N; {SEIR}; R>E: k*b*I/N", B / G, 0.6 + 0.3 * K),
     "imports in the force": (f"S>E: b*(I+eps)/N; {SEIR}; R>S: k", B / G, 0.6),
+    "imports among the living": (f"S>E: b*(I+eps)/(N-D); {SEIR}; I>D: k", B / (G + K), 0.6),
+    "a limit in people a day": (f"S>E: b*I/N; {SEIR}; I>H: min(k*I, 500)/I", B / (G + K), 0.6),
     "imports as a flow": (f"S>E: b*I/N; S>I: eps; >E: 2; {SEIR}; R>S: k", B / G, 0.6),
     "imports and reinfection": (
         f"S>E: b*I/N + eps; {SEIR}; R>E: k*(b*I/N + eps)",

@@ -14,6 +14,7 @@ from epibayes.data.counts import DATE
 from epibayes.data.gridding import label
 from epibayes.dynamics.band import Band, picking, summing
 from epibayes.dynamics.compartments import GROUP
+from epibayes.dynamics.groups import stems_of
 from epibayes.dynamics.process import Process, Series
 from epibayes.dynamics.weekdays import WEEKDAY, WEEKDAYS, weekday_factors, weekdays_of
 from epibayes.models import observation
@@ -23,7 +24,6 @@ from epibayes.models.components.irregular import Habits, stray_chance
 from epibayes.models.components.reporting import by_region, observed_totals, over_spans, positions
 from epibayes.models.parameters import Quantity
 from epibayes.models.reporter import Caution, Reporter
-from epibayes.text import variable_stems
 
 # The times of a solve, and each state and running total at them
 Solved = tuple[np.ndarray, Mapping[str, Any]]
@@ -122,7 +122,7 @@ def _observe_groups(
     model.add_coord(seen := f"{name}_observation", np.arange(len(values)))
     data = pm.Data(f"{name}_data", values.astype(variable.dtype), dims=seen)
     model.register_rv(variable, name, observed=data, dims=(seen,))
-    for row, (group, stem) in enumerate(variable_stems(groups).items()):
+    for row, (group, stem) in enumerate(stems_of(groups).items()):
         if not len((counts := series.counts[row]).observed):
             continue
         mean = pm.Deterministic(f"{expected.name}_{stem}", expected[row], dims=dim)

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from epibayes.dynamics.compartments import GROUP
+from epibayes.dynamics.groups import stems_of
 from epibayes.dynamics.particles.layout import channels_of
 from epibayes.dynamics.particles.paths import axes_of
 from epibayes.dynamics.process import Process
@@ -16,7 +17,6 @@ from epibayes.models.blueprint import is_stochastic
 from epibayes.models.components.autoregression import Benchmark, fit_autoregression
 from epibayes.models.components.flows.labels import labels_of
 from epibayes.models.parameters import Parameter
-from epibayes.text import variable_stems
 
 
 def process_of(model: Any, caller: str) -> Process:
@@ -43,7 +43,7 @@ def hidden_names(process: Process) -> list[str]:
 
 def by_group(process: Process) -> dict[str, tuple[str, int]]:
     """For each counted group's counts and their mean, give the variable and the row of it."""
-    stems = list(variable_stems(process.compartments.groups).values())
+    stems = list(stems_of(process.compartments.groups).values())
     return {
         f"{kind}{series.suffix}_{stems[row]}": (kind + series.suffix, row)
         for series, row in channels_of(process)

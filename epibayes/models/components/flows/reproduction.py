@@ -50,7 +50,7 @@ def add_reproduction(
     step = 0.0 if solved else _usual_step(process)
     generations, start = Generations(infection, process.contacts, step), _start(ode)
     try:
-        homes = infection.homes(_occupied(blueprint, process))
+        homes = infection.homes(occupied_states(blueprint, process))
     except Undefined as why:
         blueprint.notes.append(f"No basic reproduction number is recorded, since {why}.")
     else:
@@ -135,7 +135,7 @@ def _free_name(short: str, blueprint: Blueprint, process: Process) -> str:
     return name
 
 
-def _occupied(blueprint: Blueprint, process: Process) -> set[str]:
+def occupied_states(blueprint: Blueprint, process: Process) -> set[str]:
     """Name the states that may start with people."""
 
     def is_none(terms: Any) -> bool:
