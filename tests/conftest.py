@@ -1,5 +1,6 @@
 """Fits that many tests read. Compiling and sampling them once keeps the suite short."""
 
+import gc
 import os
 import sys
 
@@ -9,6 +10,8 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("EPIBAYES_DATA", None)
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# Compilers make millions of objects. At the default, collecting them takes a seventh of a run.
+gc.set_threshold(50_000, 20, 20)
 
 import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402

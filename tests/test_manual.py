@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = ("README", "architecture")
+QUICK = ("README",)
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 

@@ -52,6 +52,7 @@ def test_fit_by_region_writes_an_index_and_a_folder_each(run_cli, tmp_path, two_
     assert counts.values.tolist() == two_towns["Elm"].tolist()
 
 
+@pytest.mark.slow
 def test_compare_writes_the_comparison(run_cli, tmp_path):
     code, out, err = run_cli("compare", "ode-sir", "boarding_school", "--seed", 1, "--out", "o")
     assert (code, out) == (0, "o/report.html\n")

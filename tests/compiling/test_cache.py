@@ -90,6 +90,7 @@ def test_two_processes_fill_one_cache_at_once(cache):
     assert not builds
 
 
+@pytest.mark.slow
 def test_a_home_that_cannot_be_written(tmp_path):
     (home := tmp_path / "a file").touch()  # even root can make no folder in it
     process = start(

@@ -93,6 +93,7 @@ def test_the_residuals_are_drawn(lockdown):
     assert stats.norm.cdf(drawn) == pytest.approx(below.values, abs=0.04)
 
 
+@pytest.mark.slow
 def test_where_the_counts_explain_a_failure_that_comes_first():
     cases = reported_on(around(1), DAYS % 7 < 5)
     model = eb.models.renewal(cases, zeros="observed", disease="covid-19")

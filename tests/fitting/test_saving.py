@@ -125,6 +125,7 @@ fit.save(folder / "elsewhere.nc")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_costs_neither_the_fit_nor_the_old_file(school_fit, saved, tmp_path):
     (tmp_path / "old").write_text("old")

@@ -93,6 +93,7 @@ def test_deconvolution_follows_the_disease():
     )
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_disease_for_each_region(run_cli, tmp_path):
     EBOLA[:35].to_frame("A").assign(B=EBOLA * 2).to_csv(tmp_path / "cases.csv", index_label="date")
     quick = ("--draws", 100, "--chains", 2, "--seed", 1, "--workers", 1, "--by", "columns")

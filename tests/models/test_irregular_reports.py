@@ -64,6 +64,7 @@ def test_weekend_gaps_are_fitted_said_and_forecast(tmp_path):
     assert medians == pytest.approx([600, 200, 200, 200, 200, 0, 0], rel=0.2)
 
 
+@pytest.mark.slow
 def test_gaps_are_forecast_alike_from_the_reader_and_through_padding():
     cases = reported_on(FLAT, DAYS % 7 < 5)
     declared = fitted(eb.read_counts(cases, zeros="unreported")).forecast(7)
@@ -122,6 +123,7 @@ def test_a_country_gives_its_holidays(value_at):
         )
 
 
+@pytest.mark.slow
 def test_an_outbreak_that_is_over_is_not_forecast_to_go_on():
     cases = daily(np.random.default_rng(1).poisson(6, 40))
     rows = pd.DataFrame({"onset": cases.index.repeat(cases.astype(int))})
@@ -156,6 +158,7 @@ def test_what_a_compartmental_model_cannot_do_is_refused(options, message):
         seir(daily([3, 0, 5, 9]), **options)
 
 
+@pytest.mark.slow
 def test_a_surge_long_past_does_not_unsettle_today():
     """The weeks that followed had 10,618 cases, and their largest day 1,400."""
     fit = fitted(eb.example("nyc_cases"))
@@ -165,6 +168,7 @@ def test_a_surge_long_past_does_not_unsettle_today():
     assert ahead.quantile(0.975, ("chain", "draw")).max() < 6000
 
 
+@pytest.mark.slow
 def test_steady_growth_is_forecast_to_go_on():
     means = 30 * np.exp(0.08 * np.arange(56))
     ahead = fitted(noisy(np.random.default_rng(0), means[:49], 200)).forecast(7).sum("date")

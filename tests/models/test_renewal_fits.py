@@ -115,6 +115,7 @@ def simulated_regions(seed, effects):
     return counts, {"policies": policies, "generation_interval": weights, "delay": delay}
 
 
+@pytest.mark.slow
 def test_a_known_policy_effect_is_recovered_from_regions(tmp_path):
     effects = [-0.5, -0.7, -0.6, -0.6]
     counts, options = simulated_regions(0, effects)
@@ -180,6 +181,7 @@ def test_real_outbreaks_converge_at_the_defaults(build, doubts):
         assert doubt in finding.text
 
 
+@pytest.mark.slow
 def test_pymcs_own_samplers_take_the_model():
     priors = {"initial_R": "LogNormal(0, 0.2)", "walk_sd": "HalfNormal(0.1)"}
     model = eb.models.renewal(noisy(np.random.default_rng(0), np.full(21, 80)), priors=priors)

@@ -70,6 +70,7 @@ def test_a_region_cannot_vanish_or_appear_unseen(daily):
         eb.forecast_quantiles(daily, Only("up"))
 
 
+@pytest.mark.slow
 def test_a_region_without_cases_does_not_stop_a_pooled_forecast(daily):
     with pytest.warns(eb.EpibayesWarning) as caught:
         table = eb.forecast_quantiles(
@@ -101,7 +102,7 @@ def test_pooled_renewal_is_backtested_as_one_fit_that_sees_no_later_count(daily)
     assert run(changed).forecasts["q0.9"].equals(result.forecasts["q0.9"])
 
 
-@pytest.mark.parametrize("command", ["fit", "forecast"])
+@pytest.mark.parametrize("command", ["fit", pytest.param("forecast", marks=pytest.mark.slow)])
 def test_pooled_renewal_is_reached_from_the_command_line(daily, run_cli, tmp_path, command):
     daily.rename_axis(columns="area").stack().rename("cases").to_csv(tmp_path / "areas.csv")
     flags = [f"--set={name}={value}" for name, value in POOLED.items()]

@@ -122,6 +122,7 @@ def test_local_workers_match_a_serial_run(school, serial):
     pd.testing.assert_frame_equal(found.table, serial.table, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_that_loses_a_worker_matches_a_serial_run(
     school, serial, tmp_path, monkeypatch

@@ -37,9 +37,11 @@ def study(tmp_path, monkeypatch, daily):
 @pytest.mark.parametrize(
     ("text", "flags", "date"),
     [
-        (IN_MODEL, [], "2020-03-20"),
         (IN_FILES, [], "2020-03-20"),
-        (IN_FILES, ["--data=policies=schools.csv"], "2020-03-10"),
+        pytest.param(IN_MODEL, [], "2020-03-20", marks=pytest.mark.slow),
+        pytest.param(
+            IN_FILES, ["--data=policies=schools.csv"], "2020-03-10", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_policies_beside_a_study_reach_its_fit(study, run_cli, text, flags, date):

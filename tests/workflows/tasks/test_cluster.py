@@ -45,6 +45,7 @@ def empty(monkeypatch):
         yield cluster, client
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::epibayes.errors.EpibayesWarning")
 def test_a_study_of_regions_needs_no_shared_folder(elsewhere, run_cli):
     deaths = eb.example("nyc_deaths")[:45].cumsum()

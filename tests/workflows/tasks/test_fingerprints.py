@@ -109,6 +109,7 @@ def test_any_other_edit_does_not(key_after, old, new):
     assert key_after(old, new) == key_after()
 
 
+@pytest.mark.slow
 def test_a_new_process_that_imports_the_code_finds_the_same_task(key_after):
     here = key_after()
     code = (

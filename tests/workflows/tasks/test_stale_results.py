@@ -67,6 +67,7 @@ def by_policies(counts, *, policies=None):
     return level_model(counts, len(policies))
 
 
+@pytest.mark.slow
 def test_a_corrected_date_fits_its_region_again_and_no_other(daily, run_cli):
     daily.set_axis(["North", "South"], axis=1).rename_axis(columns="state").stack().to_csv("n.csv")
 
