@@ -199,6 +199,7 @@ def _advance(future: Future) -> dict[str, np.ndarray]:
     ends = blueprint.counts.extended(future.intervals).elapsed[-new[process.rest].shape[-1] :]
     rows = future.parameters() | new
     rt = hidden_rt(future.model, replace(process, schedule=schedule), rows, ends)
+    rt = {name: values for name, values in rt.items() if name in future.posterior}  # older draws
     past |= {name: future[name] for name in rt}
     new, found = with_groups_apart(process, new) | rt, {}
     for name in (name for curve in blueprint.curves for name in curve.variables if name in new):
