@@ -26,9 +26,7 @@ def test_the_windows_match_the_reference(nyc_fit, no_compiling, last_day):
             "S0": (0.689, 0.056),
         },
     }
-    # Each window's Monte Carlo error enters the next one's priors, so five windows need more draws.
-    settings = {20: None, 35: {"draws": 16_000}}[last_day]
-    run = eb.rolling(ADMISSIONS, last_day=last_day, seed=1, settings=settings)
+    run = eb.rolling(ADMISSIONS, last_day=last_day, seed=1)
     table = run.table.loc[last_day]
     assert_matches(table, reference[last_day])
     peak = {20: [23.5, 30.9], 35: [30.6, 31.6]}[last_day]
