@@ -35,6 +35,7 @@ def steady(counts, *, faulty=False):
     return model
 
 
+@pytest.mark.slow
 def test_a_dropped_hastings_term_is_caught():
     run = {
         "sampler": "paper",
@@ -52,6 +53,7 @@ def test_a_dropped_hastings_term_is_caught():
     assert "not uniform" in str(wrong)
 
 
+@pytest.mark.slow
 def test_ode_sir_under_nuts_from_the_command_line(run_cli, tmp_path):
     settings = ["--replicates", 20, "--seed", 1, "--workers", 1, "--draws", 200, "--tune", 300]
     code, _, said = run_cli("calibrate", "boarding_school", *settings)

@@ -217,6 +217,7 @@ def pymc_by_itself(model, draws):
     return groups["posterior"]
 
 
+@pytest.mark.slow
 def test_pymc_samples_and_predicts_with_no_help_from_us(school):
     assert pymc_by_itself(school, 300)["beta"].mean() == pytest.approx(1.735, abs=0.03)
 

@@ -102,7 +102,8 @@ def test_pooled_renewal_is_backtested_as_one_fit_that_sees_no_later_count(daily)
     assert run(changed).forecasts["q0.9"].equals(result.forecasts["q0.9"])
 
 
-@pytest.mark.parametrize("command", ["fit", pytest.param("forecast", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["fit", "forecast"])
 def test_pooled_renewal_is_reached_from_the_command_line(daily, run_cli, tmp_path, command):
     daily.rename_axis(columns="area").stack().rename("cases").to_csv(tmp_path / "areas.csv")
     flags = [f"--set={name}={value}" for name, value in POOLED.items()]

@@ -16,6 +16,7 @@ SCHOOL = builtin_studies()["boarding_school"].read_text()
 COUNTS = eb.example("boarding_school").astype(int).to_csv()
 
 
+@pytest.mark.slow
 def test_a_built_in_study_sets_the_published_figures_beside_ours(run_cli, tmp_path):
     code, out, _ = run_cli("run", "boarding-school", "--out", "here")
     assert (code, out.strip()) == (0, "here/report.html")
