@@ -13,6 +13,8 @@ _VALLEY = 4.0
 _IMPORTANCE_DRAWS, _HEAVY_DRAW = 1500, 0.05
 # A line search tries absurd rates, at which one stiff solve costs more than the whole climb.
 _LONGEST_STEP = 4.0
+# A correlation matrix with an eigenvalue below this is singular, but for rounding.
+_SINGULAR = 1e-11
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Mode:
 
 
 def find_modes(density: Density, starts: np.ndarray, rng: np.random.Generator) -> list[Mode]:
-    """SearchSettings from each row of `starts`, and return the distinct modes, heaviest first."""
+    """Optimise from each row of `starts`, and return the distinct modes, heaviest first."""
     summits = sorted((_climb(density, start) for start in starts), key=lambda item: -item[1])
     modes: list[Mode] = []
     for position, height in summits:
@@ -72,7 +74,7 @@ def _curvature(density: Density, position: np.ndarray) -> np.ndarray:
 
 
 def _polish(density: Density, position: np.ndarray) -> Mode | None:
-    """Finish with Newton steps; None if there is no summit here, as on a ridge or a plateau."""
+    """Finish with Newton steps; None if there is no summit, as on a plateau or in a funnel."""
     for _ in range(60):
         height, slope = density.with_gradient(position)
         curvature = _curvature(density, position)
@@ -82,13 +84,25 @@ def _polish(density: Density, position: np.ndarray) -> Mode | None:
         covariance = (axes / np.maximum(abs(bends), 1e-4)) @ axes.T
         step = covariance @ slope
         if slope @ step < 1e-3:
-            return Mode(position, covariance, height) if bends.min() > 1e-4 else None
+            is_summit = bends.min() > 1e-4 and not _is_neck(slope, curvature, covariance)
+            return Mode(position, covariance, height) if is_summit else None
         shorter = (position + step / 2**halvings for halvings in range(20))
         better = next((trial for trial in shorter if density(trial) > height), None)
         if better is None:
             return None
         position = better
     return None
+
+
+def _is_neck(slope: np.ndarray, curvature: np.ndarray, covariance: np.ndarray) -> bool:
+    """Tell a funnel's neck, whose largest bend is so great that the small ones are rounding.
+
+    There the density still rises along some coordinate, or the effects are perfectly correlated.
+    Neither sign depends on units, since a true mode may also have scales that are far apart.
+    """
+    sds = np.sqrt(np.diag(covariance))
+    is_rising = (slope**2 > 0.01 * np.diag(curvature)).any()
+    return is_rising or np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] < _SINGULAR
 
 
 def _joined(density: Density, mode: Mode, position: np.ndarray, height: float) -> bool:
