@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from epibayes import tagged_json
+from epibayes.data.reports import Reports
 from epibayes.dynamics.compartments import Compartments
 from epibayes.errors import DataError, EpibayesError, OptionError
 from epibayes.files import StrPath, expanded, write_bytes
@@ -23,7 +24,7 @@ from epibayes.text import shown_path
 
 FORMAT_VERSION = 1
 _ONE_WRITER = threading.Lock()  # Dask's settings are shared by all threads
-_BUILT_IN: dict[str, Any] = {"Prior": Prior, "Compartments": Compartments}
+_BUILT_IN: dict[str, Any] = {"Prior": Prior, "Compartments": Compartments, "Reports": Reports}
 
 
 def _spell_out(value: Any) -> Any:
