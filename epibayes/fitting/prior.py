@@ -28,7 +28,8 @@ def prior_draws(
     model: pm.Model, rng: np.random.Generator, count: int = PRIOR_DRAWS
 ) -> xr.Dataset | None:
     """Draw the free variables as one chain; None where a flat prior or a potential forbids it."""
-    if model.potentials and not is_stochastic(model):
+    of_data = getattr(blueprint_of(model), "likelihoods", ())
+    if any(item.name not in of_data for item in model.potentials) and not is_stochastic(model):
         return None
     try:
         drawn = draw_prior(model, count, rng)

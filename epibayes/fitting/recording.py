@@ -24,7 +24,9 @@ from epibayes.models.components.draws import (
 )
 
 Key = tuple[str, str]  # a group and a variable
+_TERMS = "potentials"  # those that are log-likelihoods already
 _IN_WORDS = {
+    _TERMS: "The pointwise log-likelihood",
     "posterior": "The draws",
     "log_likelihood": "The pointwise log-likelihood",
     "posterior_predictive": "The posterior predictive draws",
@@ -83,6 +85,7 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
     # One pass, so that a solver runs once for each draw.
     wanted = {("posterior", variable.name): variable for variable in derived}
     wanted |= {("log_likelihood", rv.name): rv for rv in observed}
+    wanted |= {(_TERMS, name): model[name] for name in getattr(blueprint, "likelihoods", ())}
     find(wanted | {("predictions", stream.name): stream.predictive for stream in streams})
 
     data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -100,7 +103,7 @@ def _derived_groups(model: pm.Model, sampled: Sampled, rng: Any) -> dict[str, xr
     posterior = labelled(model, {**sampled.draws, **found["posterior"]})
     return {
         "posterior": posterior,
-        "log_likelihood": labelled(model, found["log_likelihood"]),
+        "log_likelihood": labelled(model, found["log_likelihood"] | found[_TERMS]),
         "posterior_predictive": labelled(model, replicas),
         "predictions": dated(model, predictions, posterior) if predictions else xr.Dataset(),
         "observed_data": labelled(model, seen, ()),

@@ -1,6 +1,7 @@
 from ._compartmental.model import compartmental as compartmental
 from ._death_deconvolution import death_deconvolution as death_deconvolution
 from ._delayed_deaths_sir import delayed_deaths_sir as delayed_deaths_sir
+from ._nowcast.model import nowcast as nowcast
 from ._ode_sir import ode_sir as ode_sir
 from ._poisson_sir.model import poisson_sir as poisson_sir
 from ._pooled_trend.model import pooled_trend as pooled_trend

@@ -137,6 +137,8 @@ class Simulator(NamedTuple):
         What scenarios can change. With it, the simulator must follow all of a `Future`.
     hidden : sequence of str
         What a fit records of the process's paths, with no variable in the model.
+    nowcast : callable, optional
+        From the posterior and a seed, or None, to draws of each date's eventual count.
     """
 
     advance: Callable[[Any], Mapping[str, np.ndarray]] | None = None
@@ -146,6 +148,7 @@ class Simulator(NamedTuple):
     growing: Sequence[str] = ()
     scope: Scope | None = None
     hidden: Sequence[str] = ()
+    nowcast: Callable[[xr.Dataset, int | None], xr.DataArray] | None = None
 
 
 @dataclass(slots=True)
@@ -167,6 +170,8 @@ class Blueprint:
         What each part of the model has to say, in the order in which it is shown.
     notes : list of str
         What the reader should know about the model.
+    likelihoods : list of str
+        The Potentials that are the log-likelihood of data other than the streams, and no priors.
     offered : dict
         The note on each quantity that gives way to a user's variable of the same name.
     """
@@ -180,6 +185,7 @@ class Blueprint:
     simulator: Simulator = field(default_factory=Simulator)
     reporters: list[Reporter] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    likelihoods: list[str] = field(default_factory=list)
     offered: dict[str, str] = field(default_factory=dict, init=False)
     call: Call = field(default_factory=Call, init=False, repr=False)  # filled in by `factory`
     # What ``extend=``, or the user's own hand, has made of the factory's model

@@ -8,7 +8,7 @@ import xarray as xr
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.dynamics.scenario import Scenario
-from epibayes.errors import check_seed, check_whole
+from epibayes.errors import OptionError, check_seed, check_whole
 from epibayes.fitting import running
 from epibayes.fitting.forecasting.comparison import ScenarioComparison, compare
 from epibayes.fitting.with_model import WithModel
@@ -72,6 +72,30 @@ class Forecasting(WithModel):
         names = [name for s in streams for name in (s.part_of, s.name) if name in ahead]
         counts = ahead[chosen_stream(stream, names)]
         return counts if counts.dims[-1] == "date" else counts.rename({counts.dims[-1]: "date"})
+
+    def nowcast(self, *, seed: int | None = None) -> xr.DataArray:
+        """Draw the count that each date will have once its late reports are in.
+
+        Each draw is what is reported so far plus what is still to come within the model's
+        ``max_delay``. Draws are joint, so add them up over dates or groups before taking quantiles.
+
+        Parameters
+        ----------
+        seed : int, optional
+            By default the same fit gives the same draws, which are those of its report.
+
+        Returns
+        -------
+        xarray.DataArray
+            Counts by ``chain``, ``draw``, any ``group`` or ``region``, and ``date``.
+        """
+        draw = self._from_factory("Nowcasts need").simulator.nowcast
+        if draw is None:
+            raise OptionError(
+                "A nowcast needs a model of late reports: give models.nowcast or models.renewal a "
+                "triangle from read_reports."
+            )
+        return draw(self.posterior, seed)
 
     def compare_scenarios(
         self, scenarios: Mapping[str, Steps], intervals: int, *, seed: int | None = None

@@ -1,0 +1,1 @@
+"""The nowcast, with its smooth trend."""

@@ -1,0 +1,150 @@
+"""The part that learns a reporting delay, and gives the proportion of each count reported so far."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from epibayes.compiling.graphs import as_data
+from epibayes.data.counts import DATE
+from epibayes.data.reports import DELAY
+from epibayes.dynamics.band import Band, blocks, picking, repeated, summing
+from epibayes.errors import OptionError
+from epibayes.models.blueprint import Blueprint
+from epibayes.models.components.late_reports.kernel import MISSED, TO_COME, SplitByDelay
+from epibayes.models.components.late_reports.rough_fit import RoughDelay, rough_fit
+from epibayes.models.components.late_reports.terms import Terms
+from epibayes.models.components.late_reports.triangle import Triangle
+from epibayes.models.parameters import Parameter, Quantity, declare
+from epibayes.models.priors import Prior
+
+CONCENTRATION, LIKELIHOOD = "reporting_concentration", "reports_by_delay"
+_SDS = {
+    "reporting_drift_sd": ("sd of a week's change in the log odds of a long delay", 0.25),
+    "reporting_weekday_sd": ("sd of the weekdays' log effects on the delay", 1.0),
+    "reporting_shape_sd": ("sd of the delay's log departure from a gamma shape", 1.0),
+    "group_drift_sd": ("sd of a week's change in one group's own log odds", 0.15),
+    "group_delay_sd": ("sd among groups of the log odds of a long delay", 1.0),
+}
+
+
+class LearnedDelay:
+    """A reporting delay that drifts, depends on the weekdays, and is partly pooled among strata.
+
+    Its tensors are flat: they hold one stratum's values, then the next one's.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    weekdays : bool
+    dim : str or None
+        The model's dimension of strata, if the triangle has them.
+    """
+
+    def __init__(self, triangle: Triangle, weekdays: bool, dim: str | None) -> None:
+        self.triangle, self.terms = triangle, Terms.of(triangle, weekdays)
+        self.dims = (dim,) if dim else ()
+        used = {term.sd for term in self.terms.each}
+        self.parameters = {
+            name: Parameter(meaning, Prior("HalfNormal", scale), nuisance=True)
+            for name, (meaning, scale) in _SDS.items()
+            if name in used
+        }
+        self.parameters[CONCENTRATION] = Parameter(
+            "how closely each date's delays follow their distribution",
+            Prior("LogNormal", 5, 2),
+            nuisance=True,
+        )
+
+    def take_priors(self, parameters: Mapping[str, Parameter]) -> None:
+        """Use the model's priors for its own parameters. An sd of 0 takes a term away."""
+        self.parameters = {name: parameters[name] for name in self.parameters}
+        if self.parameters[CONCENTRATION].prior == 0:
+            raise OptionError(f"{CONCENTRATION} cannot be fixed at 0.")
+        absent = {name for name, item in self.parameters.items() if item.prior == 0}
+        self.terms = replace(self.terms, each=[t for t in self.terms.each if t.sd not in absent])
+
+    @cached_property
+    def rough(self) -> RoughDelay:
+        """A quick fit."""
+        return rough_fit(self.triangle, self.terms, self.parameters)
+
+    def declare(self, blueprint: Blueprint, dates: int) -> tuple[Any, Any]:
+        """Add its unknowns and the likelihood of the delays to the current model.
+
+        Returns
+        -------
+        shares : tensor
+            The expected proportion reported of each of the model's latest `dates`.
+        concentration : tensor
+            That of each stratum.
+        """
+        triangle, value = self.triangle, {}
+        for name, parameter in self.parameters.items():
+            value[name] = declare(name, parameter, dims=self.dims * (name == CONCENTRATION))
+        for term in self.terms.each:
+            sd = value[term.sd] if term.sd else as_data(1.0)
+            value[term.name] = self.rough.blocks.declare(term.name, sd, value)
+        concentration = pt.atleast_1d(value[CONCENTRATION])
+        unseen = np.where(triangle.seen, MISSED, TO_COME)
+        counts = np.where(np.isnan(triangle.cells), unseen, triangle.cells).transpose(0, 2, 1)
+        fixed = as_data(np.ascontiguousarray(counts)), as_data(self.terms.places)
+        logs, shares = SplitByDelay()(*self.terms.tables(value), concentration, *fixed)  # type: ignore[misc]
+        ways = special.gammaln(np.nansum(triangle.cells, axis=2) + 1)
+        ways -= np.nansum(special.gammaln(triangle.cells + 1), axis=2)
+        pm.Potential(LIKELIHOOD, logs + as_data(ways.ravel()))
+        blueprint.likelihoods.append(LIKELIHOOD)
+
+        # Dates before the window are complete, and those after the triangle's last not begun.
+        at = np.arange(dates) + triangle.window - dates
+        starts = triangle.window * np.arange(triangle.strata)[:, None] + at.clip(0)
+        shares = picking(starts, at >= 0) @ shares + as_data(np.tile(1.0 * (at < 0), len(starts)))
+        self.record("proportion_reported", shares, DATE)
+        self._record_delay(blueprint, value)
+        return shares, concentration
+
+    def record(self, name: str, flat: Any, *dims: str) -> Any:
+        """Record a flat vector by any strata and by `dims`."""
+        model, dims = pm.modelcontext(None), (*self.dims, *dims)
+        shape = tuple(len(model.coords[dim]) for dim in dims)
+        return pm.Deterministic(name, flat.reshape(shape) if shape else flat[0], dims=dims)
+
+    def record_expected(self, means: Any, k: Any, concentration: Any) -> None:
+        """Record the expected eventual counts, and what else `eventual_counts` needs."""
+        self.record("nowcast", means, DATE)
+        pm.modelcontext(None).add_coord("dispersion", ["k", CONCENTRATION])
+        self.record("nowcast_dispersions", pt.stack([k, concentration], axis=1), "dispersion")
+
+    def _record_delay(self, blueprint: Blueprint, value: Mapping[str, Any]) -> None:
+        """Record the delay if reporting stays as it is now, for the last week's dates together."""
+        terms, strata, delays = self.terms, self.triangle.strata, len(self.terms.places)
+        dates = min(terms.dates, 7 // self.triangle.reports.step)
+        logs = as_data(np.tile(terms.offset, strata * dates))
+        for term in (term for term in terms.each if not term.name.endswith("drift")):
+            design = terms.design(term, slice(-dates, None)).reshape(-1, term.size)
+            logs += repeated(design, 0, term.size * (not term.is_shared), strata) @ value[term.name]
+        weights, rows = pt.exp(logs), np.arange(strata * dates)
+        totals = summing(np.array([delays]), delays * rows) @ weights
+        chances = weights / (picking(rows.repeat(delays)) @ totals)
+        averaging = np.tile(np.eye(delays) / dates, dates)
+        pmf = blocks(np.tile(averaging, (strata, 1, 1))) @ chances
+        days = np.arange(delays) * float(self.triangle.reports.step)
+        pm.modelcontext(None).add_coord(DELAY, np.arange(delays))
+        self.record("reporting_delay", pmf, DELAY)
+        self.record("reporting_delay_mean", Band(days[None], delays * np.arange(strata)) @ pmf)
+        blueprint.quantities["reporting_delay_mean"] = Quantity("mean reporting delay now, days")
+
+
+def widened(k: Any, shares: Any, concentration: Any) -> Any:
+    """Return the dispersion of a count so far, whose proportion reported scatters too.
+
+    That proportion is beta. This matches the variance of its product with the count's own gamma
+    rate. All three are by count, as arrays or tensors.
+    """
+    scatter = (1 - shares) / ((shares + 1e-6) * (concentration + 1))
+    return k / (1 + (k + 1) * scatter)

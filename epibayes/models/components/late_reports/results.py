@@ -1,0 +1,2 @@
+def describe(blueprint, part):
+    pass

@@ -1,0 +1,170 @@
+"""The log weight of each cell of a triangle, as a sum of linear terms.
+
+A date's delays have probabilities in proportion to those weights. Whatever changes with time does
+so at a few bands of delay, evenly spaced in log(1 + delay), between which it is interpolated.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from epibayes.compiling.graphs import as_data
+from epibayes.dynamics.band import picking, repeated
+from epibayes.dynamics.weekdays import BASIS
+from epibayes.models.components.late_reports.triangle import Triangle
+
+_MOST_BANDS = 6
+# The drift has a knot every so many steps. Beyond _FINE_KNOTS into the past, they thin out.
+_KNOT_STEPS, _FINE_KNOTS, _THINNING = {1: 7, 7: 4}, 18, 1.5
+# Before any data, a delay's weight falls by this much, on the log scale, up to the longest delay.
+_FALL = 3.0
+# The prior sds of that fall, of the power of (1 + delay), and of a delay of 0, which is part of a step
+_CURVE_SDS = (3.0, 1.5, 2.0)
+BY_DELAY, BY_EVENT, BY_REPORT = range(3)
+
+
+class Term(NamedTuple):
+    """Independent normal coefficients, and how they enter the log weights.
+
+    Attributes
+    ----------
+    name, sd : str
+        Their variable, and the parameter that is their sd. With none, that is 1.
+    axis : int
+        Whether the rows of `basis` are delays, dates of events or dates of reports.
+    basis : numpy.ndarray
+    bands : numpy.ndarray
+        For dates, the map to the bands from several sets of coefficients.
+    is_shared : bool
+        False if each stratum has its own.
+    """
+
+    name: str
+    sd: str
+    axis: int
+    basis: np.ndarray
+    bands: np.ndarray = np.ones((1, 1))
+    is_shared: bool = True
+
+    @property
+    def size(self) -> int:
+        """How many coefficients it has, for one stratum."""
+        return self.basis.shape[1] * self.bands.shape[1]
+
+    def table(self, coefficients: Any, copies: int) -> Any:
+        """Return its values by stratum, any band, and row of `basis`, as a flat tensor."""
+        columns = self.basis.shape[1]
+        if self.axis != BY_DELAY:
+            spread = np.kron(self.bands, np.eye(columns))
+            coefficients = repeated(spread, 0, self.size, copies) @ coefficients
+        return repeated(self.basis, 0, columns, copies * len(self.bands)) @ coefficients
+
+
+def _hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(at, knots, unit) for unit in np.eye(len(knots))]).T
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All terms of one triangle, those that are shared first.
+
+    Attributes
+    ----------
+    each : list of Term
+    places : numpy.ndarray
+        Where each delay lies among the bands, which are numbered from 0.
+    dates, strata : int
+    """
+
+    each: list[Term]
+    places: np.ndarray
+    dates: int
+    strata: int
+
+    @classmethod
+    def of(cls, triangle: Triangle, weekdays: bool) -> "Terms":
+        """Lay out the terms."""
+        last, dates = triangle.max_delay, triangle.window
+        delays, bands = np.arange(last + 1), min(_MOST_BANDS, math.ceil(last / 2))
+        logs = np.log1p(delays)
+        places = np.minimum(bands * logs / logs[-1], bands - 1e-9)
+        # Neighbouring bands move together, and the sd is that of the last against the first.
+        linked = np.tri(bands + 1, bands, -1) / math.sqrt(bands)
+        drift = _drift_basis(dates, last, triangle.reports.step)
+        each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, drift, linked)]
+        if weekdays:
+            event, report = _weekday_bases(triangle)
+            sd, alike = "reporting_weekday_sd", np.ones((bands + 1, 1))
+            each.append(Term("reporting_by_event_day", sd, BY_EVENT, event, linked))
+            each.append(Term("reporting_by_report_day", sd, BY_REPORT, report, alike))
+        steps = np.tri(last + 1, last, -1) * np.sqrt(np.diff(logs))
+        curve = np.c_[delays / last, logs, delays == 0] * _CURVE_SDS
+        each.append(Term("reporting_shape", "reporting_shape_sd", BY_DELAY, steps))
+        each.append(Term("reporting_curve", "", BY_DELAY, curve))
+        if triangle.strata > 1:
+            tilts = _hats(places, np.arange(bands + 1)) @ linked
+            each.append(Term("group_drift", "group_drift_sd", BY_REPORT, drift, linked, False))
+            each.append(Term("group_delay", "group_delay_sd", BY_DELAY, tilts, is_shared=False))
+        return cls(each, places, dates, triangle.strata)
+
+    @property
+    def bands(self) -> int:
+        """How many there are, with that of a delay of 0."""
+        return math.ceil(self.places[-1]) + 1
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The log weight of each delay when all coefficients are 0."""
+        return np.linspace(0, -_FALL, len(self.places))
+
+    def design(self, term: Term, dates: slice = slice(None)) -> np.ndarray:
+        """Return the map from a term's coefficients to the log weights by date and delay."""
+        at, delays = np.arange(self.dates)[dates, None], np.arange(len(self.places))
+        rows = np.broadcast_arrays(delays, at, at + delays)[term.axis]
+        if term.axis == BY_DELAY:
+            return term.basis[rows]
+        by_delay = _hats(self.places, np.arange(self.bands)) @ term.bands
+        return (by_delay[:, :, None] * term.basis[rows][:, :, None]).reshape(*rows.shape, -1)
+
+    def tables(self, value: Mapping[str, Any]) -> list[Any]:
+        """Return the sums of the terms by delay, by event and by report, for the kernel."""
+        rows = self.dates, self.dates + len(self.places) - 1
+        tables = []
+        for axis, fixed in enumerate([self.offset, *(np.zeros(self.bands * n) for n in rows)]):
+            own = [term for term in self.each if term.axis == axis]
+            shared = [t.table(value[t.name], 1) for t in own if t.is_shared]
+            total = sum(shared[1:], shared[0]) if shared else as_data(fixed)
+            total = total + as_data(fixed) if shared and axis == BY_DELAY else total
+            if self.strata > 1:
+                total = picking(np.tile(np.arange(len(fixed)), self.strata)) @ total
+            apart = (t.table(value[t.name], self.strata) for t in own if not t.is_shared)
+            tables.append(sum(apart, total))
+        return tables
+
+
+def _drift_basis(dates: int, max_delay: int, step: int) -> np.ndarray:
+    """Return the map to a walk over the dates of reports that is 0 on the latest, from its steps.
+
+    A step's coefficient has the sd of the change over a week.
+    """
+    gap, back = _KNOT_STEPS[step], [0.0]
+    while back[-1] < dates - 1:
+        back.append(back[-1] + gap * _THINNING ** max(len(back) - _FINE_KNOTS, 0))
+    knots = np.r_[-np.array(back[:0:-1]), np.arange(0, max_delay + gap, gap)]
+    heights = np.tri(len(knots), len(knots) - 1, -1) * np.sqrt(np.diff(knots) * step / 7)
+    return _hats(np.arange(1 - dates, max_delay + 1), knots) @ (heights - heights[len(back) - 1])
+
+
+def _weekday_bases(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
+    """Return the maps from six contrasts to the dates of events, and to those of reports."""
+    reports = triangle.reports
+    days = pd.DatetimeIndex(triangle.dates).weekday.to_numpy()
+    released = (reports.as_of.weekday() + np.arange(1 - len(days), triangle.max_delay + 1)) % 7
+    # A weekday with no release is seen only in the next one's reports, so they share an effect.
+    usual = np.unique(released[: len(days)][reports.released[-len(days) :]])
+    usual = usual if len(days) >= 14 else np.arange(7)
+    return BASIS[days], BASIS[usual[np.searchsorted(usual, released) % len(usual)]]
