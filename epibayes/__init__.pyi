@@ -2,6 +2,7 @@ from . import authoring as authoring
 from . import models as models
 from . import ops as ops
 from .data.examples import example as example
+from .data.reader.reports.reading import read_reports as read_reports
 from .data.reading import read_counts as read_counts
 from .data.reading import read_regions as read_regions
 from .data.reading import read_vintages as read_vintages

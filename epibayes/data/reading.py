@@ -28,7 +28,8 @@ _REGIONS_NOTED = 12
 
 
 @contextmanager
-def _within_memory() -> Iterator[None]:
+def within_memory() -> Iterator[None]:
+    """Turn a lack of memory while reading into an error that says what to leave out."""
     try:
         yield
     except MemoryError:
@@ -44,7 +45,7 @@ def read_counts(source: Any, *, by: None = None, **options: Any) -> pd.Series: .
 def read_counts(source: Any, *, by: str, **options: Any) -> pd.DataFrame: ...
 
 
-@_within_memory()
+@within_memory()
 def read_counts(
     source: Any,
     *,
@@ -152,7 +153,7 @@ def read_counts(
     return frame
 
 
-@_within_memory()
+@within_memory()
 def read_regions(source: Any, *, by: str, **options: Any) -> Regions:
     """Read a series for every region of a table.
 
@@ -185,7 +186,7 @@ def read_for_model(source: Any, *, group_by: str | None = None, **options: Any) 
     if options.pop("by", None):
         raise OptionError("Give by, for regions, or group_by, for a model's groups, but not both.")
     notes, source = Notes(), example_or(source)
-    with _within_memory():
+    with within_memory():
         outcomes = _read_many(source, Options.of(options), None, group_by, notes)
     groups = gather(outcomes)
     for name, fault in groups.skipped.items():  # unlike a region, it bears on the others' results
@@ -197,7 +198,7 @@ def read_for_model(source: Any, *, group_by: str | None = None, **options: Any) 
     return groups
 
 
-@_within_memory()
+@within_memory()
 def read_vintages(
     source: Any, *, as_of_column: str, by: str | None = None, **options: Any
 ) -> dict[pd.Timestamp, Regions]:

@@ -8,12 +8,14 @@ import pandas as pd
 
 from epibayes.data.counts import DATE
 from epibayes.data.gridding import label
-from epibayes.errors import OptionError
+from epibayes.data.notes import counted, listed, quoted
+from epibayes.errors import DataError, OptionError, check_choice, check_whole
+from epibayes.text import terminal_text
 
 STRATUM, DELAY, REPORT_DATE = "stratum", "delay", "report_date"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Reports:
     """A reporting triangle, as `read_reports` gives it.
 
@@ -47,6 +49,48 @@ class Reports:
     strata: tuple[str, ...]
     name: str
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if fault := self._fault():
+            raise DataError(f"These are not the fields of a reporting triangle: {fault}.")
+
+    def _fault(self) -> str | None:
+        """Name the first thing that would put a count in the wrong cell, or in none."""
+        if self.step not in (1, 7):
+            return f"step must be 1 or 7, not {self.step!r}"
+        if not {STRATUM, DATE, REPORT_DATE, "count"} <= set(self.table.columns):
+            return "table needs the columns stratum, date, report_date and count"
+        if not len(self.dates) or ((self.dates[1:] - self.dates[:-1]).days != self.step).any():
+            return "dates must rise by one step at a time"
+        before = np.asarray((self.as_of - self.releases).days)
+        if not len(before) or before[-1] < 0 or (before % self.step).any():
+            return "releases must lie whole steps before as_of"
+        if (np.diff(before) >= 0).any() or len(set(self.strata)) < len(self.strata):
+            return "releases must rise, and strata differ"
+        for column, known in (
+            (STRATUM, self.strata),
+            (DATE, self.dates),
+            (REPORT_DATE, self.releases),
+        ):
+            if not self.table[column].isin(known).all():
+                return f"table has a {column} that the other fields lack"
+        if (self.cells[2] < 0).any():
+            return "table has a report before its date"
+        return None
+
+    def __repr__(self) -> str:
+        noun = "day" if self.step == 1 else "week"
+        lines = [
+            f"Reports of {quoted(self.name)} as of {label(self.as_of)}: "
+            f"{self.table['count'].sum():,.0f} so far",
+            f"  dates     {counted(len(self.dates), noun)}, {label(self.dates[0])} to "
+            f"{label(self.dates[-1])}",
+            f"  releases  {len(self.releases):,}, {label(self.releases[0])} to "
+            f"{label(self.releases[-1])}",
+            *([f"  strata    {listed(self.strata)}"] if self.is_split else []),
+            *(f"  - {terminal_text(note)}" for note in self.notes),
+        ]
+        return "\n".join(lines)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -96,6 +140,40 @@ class Reports:
         np.add.at(totals, (at, strata), self.table["count"])
         totals[self._steps(self.releases[-1:], self.as_of)[0] + 1 :] = np.nan
         return pd.DataFrame(totals, self.dates, list(self.strata))
+
+    def to_frame(
+        self, max_delay: int | None = None, *, cumulative: bool = False, stratum: str | None = None
+    ) -> pd.DataFrame:
+        """Return the triangle with a row for each date and a column for each delay.
+
+        Parameters
+        ----------
+        max_delay : int, optional
+            The last delay, in steps. By default it is the longest at which a count changed.
+        cumulative : bool
+            Give the count known at each delay, and not the change since the release before.
+        stratum : str, optional
+            The one to give. By default the rows of a split triangle are by stratum and date.
+
+        Returns
+        -------
+        pandas.DataFrame
+            NaN where there has been no release at that delay.
+        """
+        if max_delay is None:
+            max_delay = int(self.cells[2].max(initial=0))
+        known = self.cumulative(check_whole("max_delay", max_delay, 0))
+        frame = pd.DataFrame(
+            known.reshape(-1, known.shape[2]),
+            pd.MultiIndex.from_product([self.strata, self.dates], names=[STRATUM, DATE]),
+            pd.RangeIndex(known.shape[2], name=DELAY),
+        )
+        if not cumulative:
+            frame -= frame.ffill(axis=1).shift(axis=1).fillna(0)
+        if stratum is None:
+            return frame if self.is_split else frame.droplevel(STRATUM)
+        check_choice(STRATUM, stratum, self.strata)
+        return frame.loc[[stratum]].droplevel(STRATUM)
 
     def known_at(self, as_of: Any) -> "Reports":
         """Return the triangle as it stood on an earlier date."""

@@ -79,13 +79,14 @@ class Axis:
 
     def within(self, options: Options) -> "Axis":
         """Return the axis with the window that the options ask for."""
-        start = -np.inf if options.start is None else self._bound("start", options.start)
-        end = np.inf if options.end is None else self._bound("end", options.end)
+        start = -np.inf if options.start is None else self.bound("start", options.start)
+        end = np.inf if options.end is None else self.bound("end", options.end)
         if start > end:
             raise OptionError(f"start ({options.start}) is after end ({options.end}).")
         return replace(self, start=start, end=end)
 
-    def _bound(self, name: str, value: Any) -> float:
+    def bound(self, name: str, value: Any) -> float:
+        """Return the time that the option `name` gives."""
         if not self.dated:
             is_number = isinstance(value, str | numbers.Real)
             if is_number and (number := whole_number(str(value))) is not None:

@@ -26,7 +26,7 @@ _STRAY_YEARS = 5
 class Timeline:
     """A time on the axis for each row of a table, or for each day column of a wide one.
 
-    `names` are the columns that give it.
+    `names` are the columns that give it, and `window` the options that can leave a date out.
     """
 
     axis: Axis
@@ -34,6 +34,7 @@ class Timeline:
     days: np.ndarray
     cells: Cells
     place: Callable[[int], str]
+    window: str = "start= or end= (--start, --end)"
 
     def keep(self, chosen: np.ndarray) -> "Timeline":
         """Return the timeline of the rows in a mask."""
@@ -99,7 +100,7 @@ class Timeline:
 
     def _check_span(self, days: np.ndarray, cite: Callable[[int], str], notes: Notes) -> None:
         """Name a mistyped year before it is filled out into centuries of blanks."""
-        advice = "Is it mistyped? Correct it, or leave it out with start= or end= (--start, --end)."
+        advice = f"Is it mistyped? Correct it, or leave it out with {self.window}."
         for day in (days[0], days[-1]):
             if self.axis.dated and not FIRST_DAY <= self.axis.last_days(day) <= LAST_DAY:
                 raise DataError(

@@ -23,7 +23,7 @@ class LineList(DatedRows):
         grid, step, doubts, _ = self._grid
         for kind, sentence in doubts.items():
             notes.doubt(kind, sentence)
-        rows = self._without_repeats(self.dated(rows, notes), notes)
+        rows = self.without_repeats(self.dated(rows, notes), notes)
         positions = (self.timeline.days[rows].astype(np.int64) - grid[0]) // step
         if len(rows) and self.options.column is not None:
             check_batches(self.guard, self.timeline, rows, self.values[rows], notes)
@@ -85,7 +85,7 @@ class LineList(DatedRows):
         pairs = combine(self.table.cells(name).codes, self.timeline.cells.codes)[1]
         return distinct > 2 and pairs <= 1.05 * distinct
 
-    def _without_repeats(self, rows: np.ndarray, notes: Notes) -> np.ndarray:
+    def without_repeats(self, rows: np.ndarray, notes: Notes) -> np.ndarray:
         """Drop rows entered twice. Without case numbers, equal rows are different people."""
         if self._identifier is None or not len(rows):
             return rows

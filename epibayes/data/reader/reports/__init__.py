@@ -1,0 +1,1 @@
+"""From a table with two dates a row, or from successive releases, to a reporting triangle."""
