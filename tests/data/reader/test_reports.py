@@ -169,6 +169,12 @@ def test_a_week_dated_by_its_first_day_is_not_over_on_that_day(cases):
         eb.read_reports(weekly)
 
 
+def test_numbered_weeks_may_be_reported_before_they_end(cases):
+    reports = eb.read_reports(cases.assign(onset=cases.onset.dt.strftime("%G-W%V")))
+    assert (reports.dates[-1], reports.as_of) == (day(36), day(39))
+    assert reports.latest().sum().item() == (cases.onset <= day(36)).sum()
+
+
 def test_irregular_weekly_releases_land_on_the_grid():
     cases = simulate(dates=12, step=7)
     days = day([4, 11, 20, 25, 38, 46, 53, 64, 67, 74])  # Wednesdays but for three; one is missed

@@ -85,9 +85,16 @@ def _dated(table: Table, free: list[str], wanted: int) -> list[str]:
 def _are_swapped(first: Timeline, second: Timeline) -> bool:
     """Tell whether the first column holds the reports: by the dates, or else by the headers."""
     both = np.isfinite(first.days) & np.isfinite(second.days)
-    order = np.sign(first.days[both] - second.days[both]).sum()
+    lead = first.days[both] - second.days[both]
+    # A week may be dated by its last day, and its events be reported on the days before.
+    weekly = [len(np.unique(timeline.days[both] % 7)) == 1 for timeline in (first, second)]
+    if weekly[0] != weekly[1]:
+        lead = lead[np.abs(lead) > 6]
+    order = np.sign(lead).sum()
     named = [mentions(timeline.names[0], _REPORT) for timeline in (first, second)]
-    return bool(order > 0) if order else named[0] > named[1]
+    if order or named[0] != named[1]:
+        return bool(order > 0) if order else named[0]
+    return bool((first.days[both] - second.days[both]).sum() > 0)
 
 
 def _read_together(

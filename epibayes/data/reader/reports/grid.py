@@ -1,6 +1,7 @@
 """Put events and reports on one grid of slots, so that a delay is a difference of two slots."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Grid:
     slack: int
     closes: int
 
-    def of_events(self, days: np.ndarray) -> np.ndarray:
+    def of_events(self, days: Any) -> Any:
         """Return the slots of some events."""
         return -((self.last_date - days) // self.step)
 
@@ -42,11 +43,11 @@ class Grid:
         """Return the slots of some reports."""
         return np.minimum(-((self.closes + self.slack - days) // self.step), 0)
 
-    def dates(self, slots: np.ndarray) -> np.ndarray:
+    def dates(self, slots: Any) -> Any:
         """Return the days that label the events of some slots."""
         return self.last_date + self.step * slots
 
-    def releases(self, slots: np.ndarray) -> np.ndarray:
+    def releases(self, slots: Any) -> Any:
         """Return the days that label the reports of some slots."""
         return self.as_of + self.step * slots
 

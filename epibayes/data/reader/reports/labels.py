@@ -12,6 +12,7 @@ from epibayes.data.notes import Notes, listed, quoted
 from epibayes.data.reader.reports.request import DAYS, Request
 from epibayes.data.reader.reports.rows import Rows
 from epibayes.data.reader.series.count_columns import is_code, names_cases
+from epibayes.data.reader.series.layout import doubt_unused_counts
 from epibayes.data.reader.series.line_list import LineList
 from epibayes.data.reader.series.shape import note_repeats
 from epibayes.data.reader.series.sums import totals
@@ -118,7 +119,7 @@ def _without_total(rows: Rows, by: str, is_listed: bool, notes: Notes) -> Rows:
         )
         return _without_total(rows.keep(codes != labels.index(total)), by, is_listed, notes)
     found = totals.subtotal(sums) if rows.column else None
-    nested = overlapping_ages(labels) or (found and [labels[at] for at in found])
+    nested = overlapping_ages(labels) or [labels[at] for at in found or ()]
     if nested and not is_listed:
         raise DataError(
             f"{rows.table.source}: in the column {quoted(by)}, {quoted(nested[0])} looks like a "
@@ -154,6 +155,7 @@ def _cases(
     table, every_row = rows.table, np.arange(len(rows.table))
     if rows.column is None:
         notes.say("Each row is read as one case.")
+        doubt_unused_counts(table, notes)
         guard.refuse_diseases(every_row)
     else:
         dates = _dates(rows, strata)

@@ -63,9 +63,8 @@ class Rows:
 
     def keep(self, marks: np.ndarray) -> "Rows":
         """Return the rows in a mask."""
-        table, events, reports = (
-            part.keep(marks) for part in (self.table, self.events, self.reports)
-        )
+        table = self.table.keep(marks)
+        events, reports = self.events.keep(marks), self.reports.keep(marks)
         return replace(self, table=table, events=events, reports=reports, values=self.values[marks])
 
 
@@ -85,8 +84,8 @@ def read_rows(table: Table, request: Request, notes: Notes) -> Rows:
             f"{table.source} has no report by as_of ({DAYS.label(request.last_day)}) among the "
             f"rows chosen. Its first is of {DAYS.label(min(first, 1e5))}."
         )
-    table, events, reports = (part.keep(~is_later) for part in (table, events, reports))
-    chosen = chosen[~is_later]
+    table, chosen = table.keep(~is_later), chosen[~is_later]
+    events, reports = events.keep(~is_later), reports.keep(~is_later)
     if column is None and not options.line_list:
         column = _count_column(table, [*labels, *events.names, *reports.names], events, notes)
     for label in labels:

@@ -48,6 +48,10 @@ def is_cut(sizes: np.ndarray, before: np.ndarray, after: np.ndarray, step: int) 
     # An outbreak's first reports trickle in. Those of a file that was cut are in full flow.
     if len(sizes) < 2 or np.median(sizes[:_NEIGHBOURS]) < 2:
         return False
+    if len(sizes) > 3 and sizes[:3].max() < 0.4 * np.median(sizes[3:10]):
+        return False
     a_week_on = sizes[5:8].max(initial=0) if step == 1 else 0  # Mondays can be far above the rest
     is_usual = sizes[0] <= max(2 * np.median(sizes[1:6]), 1.3 * a_week_on)
-    return bool(is_usual and before.mean() < 0.6 * after[: len(before)].max())
+    # A date gets about as many reports in the end as a release holds.
+    level = max(after[: len(before)].max(), np.median(sizes[:3]))
+    return bool(is_usual and (len(before) > _NEIGHBOURS or before.mean() < 0.75 * level))

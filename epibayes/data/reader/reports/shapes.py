@@ -60,13 +60,21 @@ def _seen(entries: Entries) -> str | None:
     ranks = np.unique(entries.reports, return_inverse=True)[1]
     unbroken = np.mean(ranks[at] - ranks[at - 1] == 1)
     falling, equal = np.mean(after < before), np.mean(after == before)
-    level = np.mean(np.abs(after - before) <= 0.02 * np.abs(before))
-    # Releases that list only what they revise skip dates too, but never repeat a count.
-    is_patchy = unbroken < 0.8 and falling + equal >= 0.3 and (found.size < 3 or found.falls > 0.15)
-    if found.kept < 0.6 or is_patchy or (found.repeated < 0.5 and found.size < 3):
+    moves, sizes = np.abs(after - before), np.maximum(np.abs(before), np.abs(after))
+    level = np.average(moves <= 0.02 * sizes, weights=np.sqrt(sizes))  # 1 is often 1 by chance
+    # Releases that list only what they revise skip dates too, but nearly always raise the count.
+    is_patchy = unbroken < 0.8 and (found.size < 3 or found.falls > 0.15)
+    is_sparse = found.repeated < 0.5 and found.size < 3
+    if found.kept < 0.6 or ((is_patchy or is_sparse) and falling + equal >= 0.3):
         return "changes"
     if found.kept < 0.85 or found.falls > 0.05 or len(at) < (3 if found.size >= 5 else 20):
         return None
-    levels_off = unbroken >= 0.9 and (level >= 0.6 or (level >= 0.3 and falling <= 0.1))
-    only_grows = len(at) >= 40 and found.depth >= 3.5 and falling <= 0.02
+    # Changes grow too, up to the commonest delay, but do not then stay where they are.
+    ages = entries.reports[at] - entries.events[at]
+    is_old = ages >= np.quantile(ages, 0.75)
+    settles = moves[is_old].sum() <= 0.05 * sizes[is_old].sum()
+    is_level = level >= 0.6 or (level >= 0.3 and falling <= equal / 4 and settles)
+    levels_off = unbroken >= 0.9 and is_level
+    is_long = len(at) >= (20 if level >= 0.2 else 50) and found.depth >= 3.5
+    only_grows = is_long and falling <= 0.02 and settles
     return "releases" if levels_off or only_grows else None

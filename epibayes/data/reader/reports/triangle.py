@@ -131,7 +131,7 @@ def _first_date(
     day = entries.events.min(initial=grid.last_date + 1)
     first = int(grid.of_events(day))
     if np.isfinite(request.first_day):
-        first = max(first, int(grid.of_events(np.int64(request.first_day))))
+        first = max(first, int(grid.of_events(request.first_day)))
     lacking = day - (grid.last_date + 7 * first - 6)
     if not is_summed or lacking <= 0:
         return first
@@ -154,8 +154,8 @@ def _traffic(traffic: Traffic, grid: Grid, first: int) -> np.ndarray:
 
 def _found_releases(traffic: list[np.ndarray], step: int) -> np.ndarray:
     """Return the slots up to 0 that none of some tallies of reports shows to be missed."""
-    is_missed = np.any([missed(sizes, step) for sizes in traffic if sizes.any()] or [False], axis=0)
-    return np.arange(1 - len(traffic[0]), 1)[~np.broadcast_to(is_missed, len(traffic[0]))]
+    is_missed = np.any([missed(sizes, step) for sizes in traffic], axis=0)
+    return np.arange(1 - len(traffic[0]), 1)[~is_missed]
 
 
 def _whole_dates(placed: Placed, released: np.ndarray, grid: Grid, notes: Notes) -> Placed:

@@ -39,8 +39,9 @@ def find_weeks(events: Timeline, reports: Timeline, request: Request, notes: Not
     is_named = unit_named(header) == "week"
     is_told = is_named or bool(written and written.form == "week" and not written.numbers[2])
     is_aligned = not (lags % 7).any()
+    seen = len(np.union1d(days, np.unique(reports.days))) if is_aligned else len(days)
     # Three cases of a sparse daily list fall on one weekday once in 49 times.
-    is_telling = len(days) > 3 or (len(days) > 1 and len(lags) > len(days) and is_aligned)
+    is_telling = seen > 3 or (seen > 1 and len(lags) > len(days) and is_aligned)
     is_weekly = share == 1 and (is_told or is_telling or request.step == 7)
     if not (is_weekly or (share >= 0.8 and len(days) >= 10)):
         return None

@@ -165,6 +165,11 @@ def _introduce_line_list(table: Table, time: TimeColumns, options: Options, note
     notes.say(
         f"Each row is read as one case, dated by {listed(time.names)}; a day with no row has none."
     )
+    doubt_unused_counts(table, notes)
+
+
+def doubt_unused_counts(table: Table, notes: Notes) -> None:
+    """Warn of a column that may count the cases in each row of a line list."""
     named = [name for name in table.columns if mentions(name, COUNT - {"new", "value"})]
     for name in table.of_kind(named, "number")[:1]:
         if set(table.sample(name)) - {"0", "1", ""}:
