@@ -15,7 +15,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer, node_rewriter
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.scalar import Exp
 from pytensor.tensor.elemwise import DimShuffle
@@ -140,9 +140,7 @@ def lift_data(
         For each new input, the part that it stands for.
     """
     # Merged first: equal parts would get an input each, and could then never be merged.
-    graph = FunctionGraph(outputs=[output], copy_inputs=False, copy_orphans=False)
-    MergeOptimizer().rewrite(graph)
-    (output,) = graph.outputs
+    output = _merged(output, free)
     varying, constant = set(free), set()
     nodes = list(toposort([output], blockers=free))
     for node in nodes:
@@ -173,6 +171,25 @@ def lift_data(
     # Not strict, so that lengths that were known are forgotten.
     lifted = clone_replace(output, inputs, rebuild_strict=False)
     return lifted, {new: old for old, new in inputs.items()}
+
+
+def _merged(output: Variable, free: Sequence[Variable]) -> Variable:
+    """Let equal nodes be one.
+
+    PyMC copies a transform's inputs for each use, and PyTensor's own merge leaves some copies.
+    """
+    same: dict[Variable, Variable] = {}
+    known: dict[Any, Any] = {}
+    for node in toposort([output], blockers=free):
+        for item in node.inputs:
+            if isinstance(item, Constant) and item not in same:
+                is_data = isinstance(node.op, Data)
+                same[item] = known.setdefault(node.op if is_data else item.signature(), item)
+        inputs = [same.get(item, item) for item in node.inputs]
+        if (key := (node.op, *inputs)) not in known:
+            known[key] = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
+        same.update(zip(node.outputs, known[key].outputs, strict=True))
+    return same.get(output, output)
 
 
 def _is_exponential(variable: Variable) -> bool:

@@ -20,7 +20,7 @@ from epibayes.models import observation
 from epibayes.models._nowcast.trend import Trend
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
 from epibayes.models.components.late_reports.eventual import eventual_counts, simulated_reports
-from epibayes.models.components.late_reports.part import CONCENTRATION, LearnedDelay, widened
+from epibayes.models.components.late_reports.part import CONCENTRATION, LearnedDelay
 from epibayes.models.components.late_reports.results import describe
 from epibayes.models.components.late_reports.triangle import Triangle
 from epibayes.models.components.projection import Future
@@ -83,8 +83,7 @@ def nowcast(
     with start_model(blueprint, **dict.fromkeys(delay.dims, reports.strata)) as model:
         shares, concentration = delay.declare(blueprint, triangle.window)
         means, k = trend.declare(parameters, delay, shares)
-        owners = picking(np.repeat(np.arange(len(counts)), triangle.window))
-        dispersion = widened(owners @ k, shares, owners @ concentration)
+        dispersion = delay.dispersion(k, concentration, triangle.window)
         delay.record_expected(means, k, concentration)
         _observe(blueprint, delay, counts, means * shares, dispersion)
     describe(blueprint, delay)
@@ -112,7 +111,11 @@ def _observe(
     model.register_rv(variable, "counts", observed=data, dims=(dim,))
     expected = delay.record("expected", means, DATE)
     for row, (group, stem) in enumerate(stems_of(delay.triangle.reports.strata).items()):
-        own = pm.Deterministic(f"expected_{stem}", expected[row], dims=DATE) if delay.dims else expected
+        own = (
+            pm.Deterministic(f"expected_{stem}", expected[row], dims=DATE)
+            if delay.dims
+            else expected
+        )
         noise = observation.negative_binomial(dispersion[as_data(row * len(at) + at)])
         stream = Stream("counts", counts[row], own.name, noise.draw(own + 1e-12))
         named = stream._replace(name=f"counts_{stem}", part_of="counts", group=group)
@@ -139,7 +142,9 @@ def _replicate(
 ) -> tuple[Reports, dict[str, Any]]:
     """Draw the eventual counts, and then each one's reports."""
     strata = len(trend.counts)
-    fixed = {name: np.full(strata, item.prior) for name, item in parameters.items() if not item.is_free}
+    fixed = {
+        name: np.full(strata, item.prior) for name, item in parameters.items() if not item.is_free
+    }
     value = fixed | dict(truth)
     totals = scatter(np.exp(trend.logs(value)[0]), np.reshape(value["k"], (-1, 1)), rng)
     return simulated_reports(delay, totals, value, value[CONCENTRATION], rng), {}

@@ -90,7 +90,9 @@ class Trend:
         strata, bases, dims = len(self.counts), self.bases(), delay.dims or None
         sds = {"growth_changes": "growth_sd", "weekday_contrasts": "weekday_sd"}
         rough, centre = self._rough_fit(parameters, {n: parameters[sds[n]] for n in bases}, delay)
-        value = {"shares": pt.log(shares + 1e-100) - as_data(np.log(delay.rough.shares + 1e-100).ravel())}
+        value = {
+            "shares": pt.log(shares + 1e-100) - as_data(np.log(delay.rough.shares + 1e-100).ravel())
+        }
         logs = 0.0
         for name, basis in bases.items():
             value[name] = rough.declare(name, declare(sds[name], parameters[sds[name]]), value)
@@ -113,7 +115,10 @@ class Trend:
         design = np.hstack([np.eye(dates), *bases.values(), np.ones((dates, 1))])
         counts = np.nan_to_num([item.values for item in self.counts])
         shares, dispersion = delay.rough.shares, parameters["k"]
-        k, tried = np.ones((strata, 1)) * dispersion.typical, dispersion.quantile(np.linspace(0.02, 0.98, 25))
+        k, tried = (
+            np.ones((strata, 1)) * dispersion.typical,
+            dispersion.quantile(np.linspace(0.02, 0.98, 25)),
+        )
         fit.means[:, -1] = np.log((counts.sum(axis=1) + 0.5) / shares.sum(axis=1)) - centre
         for _ in range(_MOST_ROUNDS):
             means = np.exp(centre + fit.means @ design.T) * shares

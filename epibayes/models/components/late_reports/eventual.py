@@ -70,7 +70,9 @@ def eventual_counts(part: LearnedDelay, posterior: xr.Dataset, seed: Any = None)
     rng = np.random.default_rng(own if seed is None else check_seed(seed))
     draws = np.tile(reports.latest().fillna(0).to_numpy().T, (len(shares), 1, 1))
     means = rows("nowcast")[..., unfinished]
-    draws[..., unfinished] += still_to_come(counts, means, shares, noise[..., :1], noise[..., 1:], rng)
+    draws[..., unfinished] += still_to_come(
+        counts, means, shares, noise[..., :1], noise[..., 1:], rng
+    )
     coords = {dim: posterior[dim].values for dim in dims} | {DATE: reports.dates.to_numpy()}
     return xr.DataArray(draws.reshape(*lead, -1), coords, list(coords), name="nowcast")
 

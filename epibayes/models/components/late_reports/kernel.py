@@ -22,7 +22,7 @@ _PROBLEM = (
     given(1),  # log weights by stratum and delay
     given(1),  # ...by stratum, band and date of event
     given(1),  # ...by stratum, band and date of report
-    given(1),  # each stratum's concentration
+    given(1),  # the concentration among the delays seen so far, by stratum and date
     given(3),  # new reports by stratum, delay and date; -1 at a missed release, -2 after the last
     given(1),  # where each delay lies among the bands
 )
@@ -151,9 +151,10 @@ def _split(
     for s in range(strata):
         _weigh(by_delay[s], by_event[s], by_report[s], cells[s], places, w, sums)
         for t in range(dates):
-            whole, at = sums[_SEEN, t] + sums[_REST, t], s * dates + t
-            sums[_SCALE, t], shares[at] = concentration[s] / whole, sums[_SEEN, t] / whole
-            logs[at] = -_rising(concentration[s] * shares[at] + _TINY, sums[_COUNT, t])
+            seen, at = sums[_SEEN, t], s * dates + t
+            sums[_SCALE, t] = concentration[at] / (seen + _TINY)
+            shares[at] = seen / (seen + sums[_REST, t])
+            logs[at] = -_rising(concentration[at] + _TINY, sums[_COUNT, t])
         _add_cells(cells[s], w, sums, logs[s * dates :])
     return logs, shares
 
@@ -174,22 +175,20 @@ def _adjoint(
     found = filled(base.shape, 0.0), filled(event.shape, 0.0), filled(report.shape, 0.0)
     to_delay, to_event, to_report = _shaped(found[0], found[1], found[2], cells)
     w, slopes, sums = np.empty((delays, dates)), np.empty((delays, dates)), np.empty((6, dates))
-    to_concentration = filled((strata,), 0.0)
+    to_concentration = np.empty(strata * dates)
     for s in range(strata):
         _weigh(by_delay[s], by_event[s], by_report[s], cells[s], places, w, sums)
         for t in range(dates):
-            sums[_SCALE, t] = concentration[s] / (sums[_SEEN, t] + sums[_REST, t])
+            sums[_SCALE, t] = concentration[s * dates + t] / (sums[_SEEN, t] + _TINY)
         _cell_slopes(cells[s], w, sums, slopes)
         for t in range(dates):
-            whole, at = sums[_SEEN, t] + sums[_REST, t], s * dates + t
-            share, rest = sums[_SEEN, t] / whole, sums[_REST, t] / whole
-            of_all = _rising_slope(concentration[s] * share + _TINY, sums[_COUNT, t])
-            of_scale = of_logs[at] * (sums[_TOTAL, t] / whole - of_all * share)
-            to_concentration[s] += of_scale
-            sums[_REST, t] = -of_scale * sums[_SCALE, t] - of_shares[at] * share / whole
-            sums[_SEEN, t] = of_shares[at] * rest / whole
-            sums[_SEEN, t] -= (of_scale + of_logs[at] * of_all) * sums[_SCALE, t]
+            seen, rest, at = sums[_SEEN, t], sums[_REST, t], s * dates + t
+            mean_slope, pull = sums[_TOTAL, t] / (seen + _TINY), of_shares[at] / (seen + rest)
+            of_all = _rising_slope(concentration[at] + _TINY, sums[_COUNT, t])
+            to_concentration[at] = of_logs[at] * (mean_slope - of_all)
             sums[_SCALE, t] *= of_logs[at]
+            sums[_SEEN, t] = pull * rest / (seen + rest) - mean_slope * sums[_SCALE, t]
+            sums[_REST, t] = -pull * seen / (seen + rest)
         _spread(cells[s], places, w, slopes, sums, to_delay[s], to_event[s], to_report[s])
     return found[0], found[1], found[2], to_concentration
 
@@ -198,7 +197,7 @@ class SplitByDelay(KernelOp):
     """By stratum and date: the log-likelihood but for a constant, and the proportion reported."""
 
     kernel, gradient_kernels = _split, (_adjoint,)
-    gufunc_signature = "(a),(b),(c),(s),(s,d,t),(d)->(n),(n)"
+    gufunc_signature = "(a),(b),(c),(n),(s,d,t),(d)->(n),(n)"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradients in the three tables and the concentrations."""
@@ -214,4 +213,4 @@ class SplitByDelayAdjoint(KernelOp):
     """The gradients of `SplitByDelay`."""
 
     kernel = _adjoint
-    gufunc_signature = "(a),(b),(c),(s),(s,d,t),(d),(n),(n)->(a),(b),(c),(s)"
+    gufunc_signature = "(a),(b),(c),(n),(s,d,t),(d),(n),(n)->(a),(b),(c),(n)"

@@ -38,6 +38,10 @@ class LearnedDelay:
 
     Its tensors are flat: they hold one stratum's values, then the next one's.
 
+    The less of a count is reported, the more its parts scatter. For that alone, the proportion is
+    the rough fit's. Otherwise a few erratic releases, as at Christmas, would be explained by
+    supposing that most reports are still to come, and the nowcast would be many times too high.
+
     Parameters
     ----------
     triangle : Triangle
@@ -94,7 +98,9 @@ class LearnedDelay:
         unseen = np.where(triangle.seen, MISSED, TO_COME)
         counts = np.where(np.isnan(triangle.cells), unseen, triangle.cells).transpose(0, 2, 1)
         fixed = as_data(np.ascontiguousarray(counts)), as_data(self.terms.places)
-        logs, shares = SplitByDelay()(*self.terms.tables(value), concentration, *fixed)  # type: ignore[misc]
+        owners = np.repeat(np.arange(triangle.strata), triangle.window)
+        among_seen = picking(owners, self.rough.shares) @ concentration
+        logs, shares = SplitByDelay()(*self.terms.tables(value), among_seen, *fixed)  # type: ignore[misc]
         ways = special.gammaln(np.nansum(triangle.cells, axis=2) + 1)
         ways -= np.nansum(special.gammaln(triangle.cells + 1), axis=2)
         pm.Potential(LIKELIHOOD, logs + as_data(ways.ravel()))
@@ -107,6 +113,18 @@ class LearnedDelay:
         self.record("proportion_reported", shares, DATE)
         self._record_delay(blueprint, value)
         return shares, concentration
+
+    def dispersion(self, k: Any, concentration: Any, dates: int) -> Any:
+        """Return the dispersion of the counts so far, on the latest `dates`, from each stratum's."""
+        owners = picking(np.repeat(np.arange(self.triangle.strata), dates))
+        return widened(
+            owners @ k, as_data(self.rough_shares(dates).ravel()), owners @ concentration
+        )
+
+    def rough_shares(self, dates: int) -> np.ndarray:
+        """Return the rough fit's proportions reported, by stratum, on the latest `dates`."""
+        earlier = max(dates - self.triangle.window, 0)
+        return np.pad(self.rough.shares, ((0, 0), (earlier, 0)), constant_values=1)[:, -dates:]
 
     def record(self, name: str, flat: Any, *dims: str) -> Any:
         """Record a flat vector by any strata and by `dims`."""

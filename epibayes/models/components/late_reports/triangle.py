@@ -58,7 +58,9 @@ class Triangle:
     def _check(self) -> None:
         if not np.nansum(self.cells):
             since = label(self.dates[0])
-            raise DataError(f"Nothing is reported of the dates from {since}, so there is no nowcast.")
+            raise DataError(
+                f"Nothing is reported of the dates from {since}, so there is no nowcast."
+            )
         if not np.any((~np.isnan(self.cells)).sum(axis=2) > 1):
             raise DataError(
                 f"No date has two releases within max_delay ({self.max_delay}), so the reports "
@@ -118,7 +120,9 @@ class Triangle:
         totals, reports = np.fmax.reduce(self._corrected, axis=2), self.reports
         names = [f"{reports.name}, {name}" for name in reports.strata]
         names = names if reports.is_split else [reports.name]
-        series = (pd.Series(row, reports.dates, name=n) for row, n in zip(totals, names, strict=True))
+        series = (
+            pd.Series(row, reports.dates, name=n) for row, n in zip(totals, names, strict=True)
+        )
         return [as_counts(own.iloc[-(dates or 0) :], minimum=0) for own in series]
 
     @property
@@ -155,6 +159,8 @@ def empirical_shares(reports: Reports) -> np.ndarray:
     # The reports of missed releases are put at the next one's delay.
     filled = known.ffill(axis=1).where(known.bfill(axis=1).notna()).to_numpy()
     both = ~np.isnan(filled[:, :-1] + filled[:, 1:])
-    before, after = (np.where(both, part, 0).sum(axis=0) for part in (filled[:, :-1], filled[:, 1:]))
+    before, after = (
+        np.where(both, part, 0).sum(axis=0) for part in (filled[:, :-1], filled[:, 1:])
+    )
     ratios = np.divide(before, after, out=np.ones(longest), where=after > 0)
     return np.minimum(np.append(np.cumprod(ratios[::-1])[::-1], 1), 1)
