@@ -17,10 +17,11 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import toposort
-from pytensor.scalar import Exp
+from pytensor.scalar import Exp, ScalarConstant
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.type import TensorType
+from pytensor.tensor.variable import TensorConstant
 
 from epibayes.compiling import fence
 from epibayes.compiling.kernels import sources
@@ -109,7 +110,8 @@ def total(terms: Iterable[Variable]) -> Variable:
 
 def with_slopes(output: Variable, free: Sequence[Variable]) -> list[Variable]:
     """Return a scalar and its gradients, made stable first as PyMC does."""
-    output = pm.pytensorf.rewrite_pregrad(output)
+    # A Potential's copy of a variable equals the likelihood's only once both are rewritten.
+    output = _merged(pm.pytensorf.rewrite_pregrad(output), free)
     try:
         return [output, *pytensor.grad(output, list(free), disconnected_inputs="ignore")]
     except (NotImplementedError, NullTypeGradError) as error:
@@ -181,12 +183,12 @@ def _merged(output: Variable, free: Sequence[Variable]) -> Variable:
     same: dict[Variable, Variable] = {}
     known: dict[Any, Any] = {}
     for node in toposort([output], blockers=free):
-        for item in node.inputs:
-            if isinstance(item, Constant) and item not in same:
-                is_data = isinstance(node.op, Data)
-                same[item] = known.setdefault(node.op if is_data else item.signature(), item)
+        is_data = isinstance(node.op, Data)  # whose serial number says which it is
+        for item in () if is_data else node.inputs:
+            if isinstance(item, TensorConstant | ScalarConstant) and item not in same:
+                same[item] = known.setdefault(item.signature(), item)
         inputs = [same.get(item, item) for item in node.inputs]
-        if (key := (node.op, *inputs)) not in known:
+        if (key := node.op if is_data else (node.op, *inputs)) not in known:
             known[key] = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
         same.update(zip(node.outputs, known[key].outputs, strict=True))
     return same.get(output, output)

@@ -20,6 +20,7 @@ from epibayes.models.registry import Call
 from epibayes.models.registry import factory as factory  # released under this module's name
 from epibayes.models.reporter import Caution, Curve, Reporter
 from epibayes.models.transforms.joint import JointCoordinates
+from epibayes.report import Picture
 
 
 class Stream(NamedTuple):
@@ -230,6 +231,10 @@ class Blueprint:
     def tables(self, posterior: xr.Dataset) -> dict[str, pd.DataFrame]:
         """Return every reporter's tables, by title."""
         return {title: make(posterior) for r in self.reporters for title, make in r.tables.items()}
+
+    def pictures(self, posterior: xr.Dataset) -> list[Picture]:
+        """Return every reporter's panels of main results."""
+        return [picture for part in self.reporters for picture in part.pictures(posterior)]
 
     def with_role(self, role: str) -> str | None:
         """Name the quantity that has this role, if there is one."""

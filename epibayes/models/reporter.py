@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from epibayes.report import Finding, Section
+from epibayes.report import Finding, Picture, Section
 
 # A doubt, and its remedy
 Caution = tuple[str, str]
@@ -51,6 +51,8 @@ class Reporter(NamedTuple):
         misses a "weekly" pattern.
     subject : str
         The quantity without which it is left out; see `Blueprint.offer`.
+    pictures : callable
+        Returns the panels of a main result, which come before the counts in reports and plots.
     """
 
     headlines: Callable[[xr.Dataset], list[str]] = _nothing
@@ -64,3 +66,4 @@ class Reporter(NamedTuple):
     exact: bool = False
     remedies: Mapping[str, str] = {}
     subject: str = ""
+    pictures: Callable[[xr.Dataset], list[Picture]] = _nothing

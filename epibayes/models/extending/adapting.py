@@ -132,6 +132,7 @@ def adapted(blueprint: Any, model: pm.Model, changes: Changes) -> Any:
             headlines=follow(part.headlines),
             checks=follow(part.checks),
             sections=follow(part.sections),
+            pictures=follow(part.pictures),
             tables={title: follow(make) for title, make in part.tables.items()},
         )
         for part in blueprint.reporters

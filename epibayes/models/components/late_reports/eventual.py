@@ -13,8 +13,7 @@ from epibayes.dynamics.noise import LARGEST_RATE
 from epibayes.errors import check_seed
 from epibayes.models.components.late_reports.part import LearnedDelay
 
-_SWEEPS = 4
-_TINY = 1e-300
+_SWEEPS, _LEAST_SHAPE = 5, 1e-6
 
 
 def still_to_come(
@@ -23,36 +22,44 @@ def still_to_come(
     """Draw what is yet to be reported of counts, for arrays that broadcast together.
 
     A date's eventual count is Poisson about a gamma rate, with this mean and the shape `k`. A beta
-    proportion, with the mean `shares` and this concentration, is reported so far. That proportion's
-    posterior is close to another beta, which proposes a few Metropolis-Hastings steps.
+    proportion, with the mean `shares` and this concentration, is reported so far. The posterior of
+    its logit has one mode. A beta's logit, moved there, proposes a few Metropolis-Hastings steps.
     """
-    counts, means, shares, k, concentration = np.broadcast_arrays(
-        counts, means, shares, k, concentration
-    )
-    seen, rest = concentration * shares + counts + 1e-12, concentration * (1 - shares) + 1e-12
-    mode = seen / (seen + rest)
-    for _ in range(8):  # towards the mode of the logit, where the proposal has the same slope
-        pull = (k + counts) * means * mode / (k + means * mode)
-        slope = seen * (1 - mode) - rest * mode - pull * (1 - mode)
-        bend = mode * (1 - mode) * (seen + rest - pull) + (1 - mode) * pull * k / (k + means * mode)
-        step = slope / np.maximum(bend, 0.5 * np.minimum(seen, rest))
-        mode = special.expit(special.logit(mode.clip(1e-14, 1 - 1e-14)) + step.clip(-1, 1))
-    size = np.maximum(bend / (mode * (1 - mode) + _TINY), 1e-9).clip(max=seen + rest)
-    # No lighter in either tail than the posterior
-    first, second = np.minimum(size * mode, seen) + 1e-12, np.minimum(size * (1 - mode), rest)
+    counts, means, shares, k, kappa = np.broadcast_arrays(counts, means, shares, k, concentration)
+    seen, rest = kappa * shares + counts + _LEAST_SHAPE, kappa * (1 - shares) + _LEAST_SHAPE
+    gain = 1 + means / k
+
+    def height(logit: np.ndarray) -> np.ndarray:
+        plain, moved = np.logaddexp(0, logit), np.logaddexp(0, logit + np.log(gain))
+        return seen * logit - (seen + rest) * plain - (k + counts) * (moved - plain)
+
+    # The odds at the mode solve a quadratic. Each form of its root is exact for one sign.
+    linear = seen * gain - rest - (k + counts) * means / k
+    root = np.sqrt(linear**2 + 4 * gain * rest * seen) + abs(linear)
+    odds = np.where(linear > 0, root / (2 * gain * rest), 2 * seen / root)
+    bend = (seen + rest - k - counts) * odds / (1 + odds) ** 2
+    bend += (k + counts) * gain * odds / (1 + gain * odds) ** 2
+    scale = np.maximum(0.9 * bend * (1 / seen + 1 / rest), 1e-9)
+    first, second, shift = scale * seen, scale * rest, np.log(odds * rest / seen)
 
     def proposed() -> tuple[np.ndarray, np.ndarray]:
-        share = rng.beta(first, second + 1e-12)
-        ends = (seen - first) * np.log(share + _TINY) + (rest - second) * np.log(1 - share + 1e-16)
-        return share, ends - (k + counts) * np.log1p(means * share / k)
+        own = _log_gammas(first, rng) - _log_gammas(second, rng)
+        return own + shift, height(own + shift) - first * own + (first + second) * np.logaddexp(
+            0, own
+        )
 
-    share, height = proposed()
+    logit, excess = proposed()
     for _ in range(_SWEEPS):
         other, there = proposed()
-        moves = np.log(rng.random(share.shape)) < there - height
-        share, height = np.where(moves, other, share), np.where(moves, there, height)
-    rate = rng.standard_gamma(k + counts) * means / (k + means * share)
-    return rng.poisson(np.minimum(rate * (1 - share) * (shares < 1), LARGEST_RATE))
+        moves = -rng.standard_exponential(logit.shape) < there - excess
+        logit, excess = np.where(moves, other, logit), np.where(moves, there, excess)
+    rate = rng.standard_gamma(k + counts) * means / (k + means * special.expit(logit))
+    return rng.poisson(np.minimum(rate * special.expit(-logit) * (shares < 1), LARGEST_RATE))
+
+
+def _log_gammas(shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw the logs of gamma variates, which for a small shape would themselves underflow."""
+    return np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
 
 
 def eventual_counts(part: LearnedDelay, posterior: xr.Dataset, seed: Any = None) -> xr.DataArray:
@@ -90,9 +97,7 @@ def delay_chances(part: LearnedDelay, draws: Mapping[str, np.ndarray]) -> np.nda
 
 def split_among(totals: np.ndarray, shapes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw Dirichlet-multinomial counts, on the last axis of `shapes`."""
-    # By logs, since a gamma variate of a small shape underflows
-    shapes = np.maximum(shapes, 1e-100)
-    logs = np.log(rng.standard_gamma(shapes + 1)) + np.log(rng.random(shapes.shape)) / shapes
+    logs = _log_gammas(np.maximum(shapes, 1e-100), rng)
     return rng.multinomial(totals.astype(np.int64), special.softmax(logs, axis=-1))
 
 

@@ -1,4 +1,4 @@
-"""The part that learns a reporting delay, and gives the proportion of each count reported so far."""
+"""The part that learns a reporting delay, and with it the proportion of each count so far."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -115,7 +115,7 @@ class LearnedDelay:
         return shares, concentration
 
     def dispersion(self, k: Any, concentration: Any, dates: int) -> Any:
-        """Return the dispersion of the counts so far, on the latest `dates`, from each stratum's."""
+        """Return the dispersion of the latest `dates`' counts so far, from each stratum's."""
         owners = picking(np.repeat(np.arange(self.triangle.strata), dates))
         return widened(
             owners @ k, as_data(self.rough_shares(dates).ravel()), owners @ concentration

@@ -22,7 +22,7 @@ _MOST_BANDS = 6
 _KNOT_STEPS, _FINE_KNOTS, _THINNING = {1: 7, 7: 4}, 18, 1.5
 # Before any data, a delay's weight falls by this much, on the log scale, up to the longest delay.
 _FALL = 3.0
-# The prior sds of that fall, of the power of (1 + delay), and of a delay of 0, which is part of a step
+# The prior sds of that fall, of the power of (1 + delay), and of the part of a step at a delay of 0
 _CURVE_SDS = (3.0, 1.5, 2.0)
 BY_DELAY, BY_EVENT, BY_REPORT = range(3)
 
@@ -35,8 +35,11 @@ class Term(NamedTuple):
     name, sd : str
         Their variable, and the parameter that is their sd. With none, that is 1.
     axis : int
-        Whether the rows of `basis` are delays, dates of events or dates of reports.
+        Whether it varies with the delay, the date of the event or the date of the report.
     basis : numpy.ndarray
+        The map from a set of coefficients to its values at some knots.
+    places : numpy.ndarray
+        Where each delay or date lies among those knots, which are numbered from 0.
     bands : numpy.ndarray
         For dates, the map to the bands from several sets of coefficients.
     is_shared : bool
@@ -47,6 +50,7 @@ class Term(NamedTuple):
     sd: str
     axis: int
     basis: np.ndarray
+    places: np.ndarray
     bands: np.ndarray = np.ones((1, 1))
     is_shared: bool = True
 
@@ -56,16 +60,16 @@ class Term(NamedTuple):
         return self.basis.shape[1] * self.bands.shape[1]
 
     def table(self, coefficients: Any, copies: int) -> Any:
-        """Return its values by stratum, any band, and row of `basis`, as a flat tensor."""
-        columns = self.basis.shape[1]
-        if self.axis != BY_DELAY:
-            spread = np.kron(self.bands, np.eye(columns))
-            coefficients = repeated(spread, 0, self.size, copies) @ coefficients
-        return repeated(self.basis, 0, columns, copies * len(self.bands)) @ coefficients
+        """Return its values by stratum, any band, and delay or date, as a flat tensor."""
+        at_knots = repeated(np.kron(self.bands, self.basis), 0, self.size, copies) @ coefficients
+        knots, rest = np.divmod(self.places, 1)
+        weights = np.c_[1 - rest, rest][:, : 1 + rest.any()]
+        return repeated(weights, knots, len(self.basis), copies * len(self.bands)) @ at_knots
 
 
-def _hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    return np.array([np.interp(at, knots, unit) for unit in np.eye(len(knots))]).T
+def _hats(places: np.ndarray, knots: int) -> np.ndarray:
+    """Return the weights of linear interpolation."""
+    return np.maximum(1 - abs(places[:, None] - np.arange(knots)), 0)
 
 
 @dataclass(frozen=True)
@@ -95,20 +99,21 @@ class Terms:
         # Neighbouring bands move together, and the sd is that of the last against the first.
         linked = np.tri(bands + 1, bands, -1) / math.sqrt(bands)
         drift = _drift_basis(dates, last, triangle.reports.step)
-        each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, drift, linked)]
+        each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, *drift, linked)]
         if weekdays:
-            event, report = _weekday_bases(triangle)
+            event, report = _weekdays(triangle)
             sd, alike = "reporting_weekday_sd", np.ones((bands + 1, 1))
-            each.append(Term("reporting_by_event_day", sd, BY_EVENT, event, linked))
-            each.append(Term("reporting_by_report_day", sd, BY_REPORT, report, alike))
+            each.append(Term("reporting_by_event_day", sd, BY_EVENT, BASIS, event, linked))
+            each.append(Term("reporting_by_report_day", sd, BY_REPORT, BASIS, report, alike))
         steps = np.tri(last + 1, last, -1) * np.sqrt(np.diff(logs))
         curve = np.c_[delays / last, logs, delays == 0] * _CURVE_SDS
-        each.append(Term("reporting_shape", "reporting_shape_sd", BY_DELAY, steps))
-        each.append(Term("reporting_curve", "", BY_DELAY, curve))
+        each.append(Term("reporting_shape", "reporting_shape_sd", BY_DELAY, steps, delays))
+        each.append(Term("reporting_curve", "", BY_DELAY, curve, delays))
         if triangle.strata > 1:
-            tilts = _hats(places, np.arange(bands + 1)) @ linked
-            each.append(Term("group_drift", "group_drift_sd", BY_REPORT, drift, linked, False))
-            each.append(Term("group_delay", "group_delay_sd", BY_DELAY, tilts, is_shared=False))
+            each.append(Term("group_drift", "group_drift_sd", BY_REPORT, *drift, linked, False))
+            each.append(
+                Term("group_delay", "group_delay_sd", BY_DELAY, linked, places, is_shared=False)
+            )
         return cls(each, places, dates, triangle.strata)
 
     @property
@@ -125,10 +130,11 @@ class Terms:
         """Return the map from a term's coefficients to the log weights by date and delay."""
         at, delays = np.arange(self.dates)[dates, None], np.arange(len(self.places))
         rows = np.broadcast_arrays(delays, at, at + delays)[term.axis]
+        values = (_hats(term.places, len(term.basis)) @ term.basis)[rows]
         if term.axis == BY_DELAY:
-            return term.basis[rows]
-        by_delay = _hats(self.places, np.arange(self.bands)) @ term.bands
-        return (by_delay[:, :, None] * term.basis[rows][:, :, None]).reshape(*rows.shape, -1)
+            return values
+        by_delay = _hats(self.places, self.bands) @ term.bands
+        return (by_delay[:, :, None] * values[:, :, None]).reshape(*rows.shape, -1)
 
     def tables(self, value: Mapping[str, Any]) -> list[Any]:
         """Return the sums of the terms by delay, by event and by report, for the kernel."""
@@ -146,8 +152,8 @@ class Terms:
         return tables
 
 
-def _drift_basis(dates: int, max_delay: int, step: int) -> np.ndarray:
-    """Return the map to a walk over the dates of reports that is 0 on the latest, from its steps.
+def _drift_basis(dates: int, max_delay: int, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the basis and the places of a walk over the dates of reports, 0 on the latest.
 
     A step's coefficient has the sd of the change over a week.
     """
@@ -156,15 +162,16 @@ def _drift_basis(dates: int, max_delay: int, step: int) -> np.ndarray:
         back.append(back[-1] + gap * _THINNING ** max(len(back) - _FINE_KNOTS, 0))
     knots = np.r_[-np.array(back[:0:-1]), np.arange(0, max_delay + gap, gap)]
     heights = np.tri(len(knots), len(knots) - 1, -1) * np.sqrt(np.diff(knots) * step / 7)
-    return _hats(np.arange(1 - dates, max_delay + 1), knots) @ (heights - heights[len(back) - 1])
+    places = np.interp(np.arange(1 - dates, max_delay + 1), knots, np.arange(len(knots)))
+    return heights - heights[len(back) - 1], places
 
 
-def _weekday_bases(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
-    """Return the maps from six contrasts to the dates of events, and to those of reports."""
+def _weekdays(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weekday of each date of an event, and of each date of a report."""
     reports = triangle.reports
-    days = pd.DatetimeIndex(triangle.dates).weekday.to_numpy()
+    days = pd.DatetimeIndex(triangle.dates).day_of_week.to_numpy()
     released = (reports.as_of.weekday() + np.arange(1 - len(days), triangle.max_delay + 1)) % 7
     # A weekday with no release is seen only in the next one's reports, so they share an effect.
     usual = np.unique(released[: len(days)][reports.released[-len(days) :]])
     usual = usual if len(days) >= 14 else np.arange(7)
-    return BASIS[days], BASIS[usual[np.searchsorted(usual, released) % len(usual)]]
+    return days, usual[np.searchsorted(usual, released) % len(usual)]
