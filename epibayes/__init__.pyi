@@ -26,6 +26,7 @@ from .samplers.metropolis import MetropolisHastings as MetropolisHastings
 from .samplers.particle_metropolis import ParticleMetropolis as ParticleMetropolis
 from .workflows.calibration import calibrate as calibrate
 from .workflows.comparison import compare_samplers as compare_samplers
+from .workflows.delay_estimates import estimate_delay as estimate_delay
 from .workflows.forecasts.backtests import backtest as backtest
 from .workflows.forecasts.hub import write_hub_file as write_hub_file
 from .workflows.forecasts.quantiles import forecast_quantiles as forecast_quantiles

@@ -1,5 +1,6 @@
 from ._compartmental.model import compartmental as compartmental
 from ._death_deconvolution import death_deconvolution as death_deconvolution
+from ._delay_distribution.model import delay_distribution as delay_distribution
 from ._delayed_deaths_sir import delayed_deaths_sir as delayed_deaths_sir
 from ._ode_sir import ode_sir as ode_sir
 from ._poisson_sir.model import poisson_sir as poisson_sir

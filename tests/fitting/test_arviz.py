@@ -129,7 +129,8 @@ def test_pooled_trend_s_replicas_follow_its_likelihood():
 
 def test_every_factory_is_among_the_cases():
     renamed = {"delayed_deaths_sir": "totals", "death_deconvolution": "deconvolution"}
-    assert {renamed.get(name, name) for name in eb.models.__all__} <= set(CASES)
+    of_counts = set(eb.models.__all__) - {"delay_distribution"}  # see test_delay_estimates.py
+    assert {renamed.get(name, name) for name in of_counts} <= set(CASES)
 
 
 def test_a_hidden_process_gives_counts_that_arviz_knows_for_counts(tiny):

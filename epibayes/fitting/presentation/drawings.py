@@ -102,6 +102,8 @@ def stream_pictures(
 
     On a page a group has one picture for both, and many groups share a figure.
     """
+    if not blueprint.streams:
+        return []
     pictures, came = [], later_by_stream(blueprint.streams, later)
     for parts in by_series(blueprint.streams):
         own = []

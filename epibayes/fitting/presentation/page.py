@@ -73,11 +73,12 @@ def _model_sections(fit: Any, forecast: int | None, later: Any) -> list[Section]
         if forecast:
             raise
         unsolved = [f"There is no forecast. {error}"]
-    counts = drawings.stream_pictures(blueprint, fit.groups["predictions"], ahead, later)
+    counts = drawings.stream_pictures(blueprint, fit.groups.get("predictions"), ahead, later)
     legend = "Lines are medians. The bands hold 50% and 95% of the counts that the model predicts."
+    fitted = [legend, *unsolved, *counts] if blueprint.streams else []
     sections = [
         Section("Main results", [headlines(fit), *model_missing(fit)]),
-        Section("Counts" if ahead is None else "Counts and forecast", [legend, *unsolved, *counts]),
+        Section("Counts" if ahead is None else "Counts and forecast", fitted),
         Section("Over time", drawings.curve_pictures(blueprint, posterior, ahead)),
         _residuals(fit),
         *(Section(title, [Table(table)]) for title, table in fit.tables.items()),

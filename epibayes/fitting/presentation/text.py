@@ -36,6 +36,7 @@ def describe(fit: Any) -> tuple[str, str]:
     names = [series_name(stream) + " by group" * bool(stream.group) for stream in firsts]
     fitted = ", ".join(names) if len(names) <= 3 else f"{len(names)} series"
     counts = blueprint.counts
+    fitted = fitted or counts.name  # a model may observe no series
     span = " to ".join(map(label, counts.dates[[0, -1]]))
     if counts.unit != "day":
         is_assumed = counts.unit != "week" and not counts.own_clock

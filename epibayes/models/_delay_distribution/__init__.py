@@ -1,0 +1,1 @@
+"""A delay distribution estimated from pairs of censored events."""

@@ -1,0 +1,91 @@
+"""The time at which a line list ends, and the pairs that could have been seen by then."""
+
+import datetime
+import math
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epibayes.data.notes import counted
+from epibayes.errors import DataError, OptionError, warn
+from epibayes.models._delay_distribution.pairs import Pairs
+
+COMPLETE, FEWEST_CASES = "complete", 3
+
+
+def truncated(pairs: Pairs, as_of: Any) -> tuple[Pairs, str]:
+    """Return the pairs as they stood at `as_of`, and a sentence on how truncation is treated."""
+    last = float(pairs.windows[:, 3].max())
+    last_day = pairs.end_text(last)
+    if as_of is None and not looks_cut_off(pairs, last):
+        cutoff = math.inf
+        said = (
+            f"No as_of was given, and the events die out before the last one ({last_day}), so the "
+            "delays are taken as complete. If more may come, give as_of."
+        )
+    elif as_of is None:
+        cutoff = last
+        said = (
+            f"No as_of was given, and events go on until the last one, so the delays are taken as "
+            f"right-truncated there ({last_day}). Give the date of the data as as_of, or "
+            f"as_of={COMPLETE!r} if every case was followed to its second event."
+        )
+        warn(said)
+    elif math.isinf(cutoff := _cutoff(pairs, as_of)):
+        said = "The delays are taken as complete, with no right truncation."
+    else:
+        said = f"The delays are right-truncated at {pairs.end_text(cutoff)}."
+    origin, _, start, end = pairs.windows.T
+    kept = ((start < cutoff) | (end <= cutoff)) & (origin < cutoff)
+    if (size := int(pairs.counts[kept].sum())) < FEWEST_CASES:
+        by_then = f" by as_of={as_of!r}, of {pairs.size:,} in all" * (size < pairs.size)
+        raise DataError(
+            f"There are too few delays: {size}{by_then}. At least {FEWEST_CASES} are needed."
+        )
+    if size < pairs.size:
+        said += f" Left out {counted(pairs.size - size, 'case')} whose second event is later."
+    if across := int(pairs.counts[kept & (end > cutoff)].sum()):
+        said += f" In {counted(across, 'case')} its interval runs past that, and is cut there."
+    windows, doubts = pairs.windows[kept], pairs.doubts
+    windows[:, 3] = np.minimum(windows[:, 3], cutoff)
+    if 3 < cutoff - last < math.inf and looks_cut_off(pairs, last, surely=True):
+        doubts += (
+            f"The second events stop abruptly at {last_day}, {cutoff - last:g} days before as_of. "
+            "If later ones are not yet in the data, the estimate is too short: give that as as_of.",
+        )
+    return replace(pairs.with_rows(windows, pairs.counts[kept]), cutoff=cutoff, doubts=doubts), said
+
+
+def looks_cut_off(pairs: Pairs, last: float, surely: bool = False) -> bool:
+    """Say whether either kind of event goes on until the time of the last second event."""
+    order = np.argsort(pairs.naive)
+    below = np.append(0, pairs.counts[order].cumsum()) / pairs.size
+    follow_up = replace(pairs, cutoff=last).follow_up
+    # The cases that would lie beyond the end, if each had the delay of another
+    beyond = pairs.counts @ (1 - below[np.searchsorted(pairs.naive[order], follow_up, "right")])
+    if surely:
+        return bool(beyond > max(10, 0.02 * pairs.size))
+    # After a common exposure all have the same follow-up, and only the second events can tell.
+    lately = pairs.windows[:, 3] > last - max(pairs.quantile(pairs.naive, 0.5) / 4, 1e-9)
+    is_busy = pairs.counts[lately].sum() > max(3, 0.02 * pairs.size)
+    return bool(is_busy or beyond > max(0.5, 0.002 * pairs.size))
+
+
+def _cutoff(pairs: Pairs, as_of: Any) -> float:
+    """Return the end of the day `as_of` or, among continuous times, that time itself."""
+    is_number = isinstance(as_of, numbers.Real) and not isinstance(as_of, bool)
+    if (isinstance(as_of, str) and as_of == COMPLETE) or (is_number and as_of == math.inf):
+        return math.inf
+    if not pairs.is_dated and is_number and math.isfinite(as_of):
+        return math.floor(as_of) + 1.0 if pairs.in_days else float(as_of)
+    if pairs.is_dated and isinstance(as_of, str | datetime.date | np.datetime64):
+        try:
+            day = datetime.datetime.fromisoformat(as_of) if isinstance(as_of, str) else as_of
+            return pd.Timestamp(day).toordinal() - datetime.date(1970, 1, 1).toordinal() + 1.0
+        except (TypeError, ValueError):
+            pass
+    kind = "a date such as 2020-03-14" if pairs.is_dated else "a day number, as the events are"
+    raise OptionError(f"as_of must be {kind}, or {COMPLETE!r}, not {as_of!r}.")
