@@ -104,6 +104,8 @@ def meaning_of(fit: Any, entry: str) -> str:
 def parameter_table(fit: Any) -> pd.DataFrame:
     """Return the summary of the small variables as text, to the digits that are known."""
     summary = fit.summary()
+    # Rounding gives a constant an sd, which would ask for 15 digits.
+    summary["sd"] = summary["sd"].mask(summary["sd"] < 1e-12 * abs(summary["mean"]), 0)
     names = small_names(fit, list(dict.fromkeys(e.partition("[")[0] for e in summary.index)))
     rows = {
         entry: {

@@ -1,5 +1,6 @@
 """The three families: their parameters, priors and moments, for arrays and tensors alike."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping
 from types import SimpleNamespace
@@ -85,12 +86,22 @@ def from_moments(family: str, mean: Any, sd: Any) -> tuple[Any, Any]:
     spread = f.log(1 + (sd / mean) ** 2)
     if family == "LogNormal":
         return f.log(mean) - spread / 2, spread**0.5
-    # Newton's method on logs for 1/shape. The slope is good to 3%, and needs no digamma function.
-    inverse = spread**0.5
-    for _ in range(5):
-        slope = 1 + 1 / (1 + 1.25 * inverse)
-        inverse = inverse * f.exp(f.log(spread / _weibull_spread(inverse)) / slope)
+    root, series = spread**0.5, _weibull_series()
+    powers = (root / (1 + root)) ** np.arange(1.0, len(series))
+    inverse = root * (1 + root) * (series[0] + (powers * series[1:]).sum())
     return 1 / inverse, mean * f.exp(-f.gammaln(1 + inverse))
+
+
+@functools.cache
+def _weibull_series() -> np.ndarray:
+    """Return a polynomial that undoes `_weibull_spread`, to 8 digits for shapes above 0.05.
+
+    It has no closed form, and the gradient of Newton's method takes half a minute to compile.
+    """
+    inverse = np.geomspace(1e-3, 25, 400)
+    root = _weibull_spread(inverse) ** 0.5
+    fitted = np.polynomial.Polynomial.fit(root / (1 + root), inverse / root / (1 + root), 16)
+    return fitted.convert().coef
 
 
 def _weibull_spread(inverse_shape: Any) -> Any:

@@ -184,7 +184,7 @@ def _usable(
             "interval ends before it starts. Name the column of the earlier bound first."
         )
     negative = known & (windows[:, 3] <= windows[:, 0])
-    if counts[negative].sum() > counts[known & (windows[:, 1] <= windows[:, 2]) & ~negative].sum():
+    if counts[negative].sum() > counts[known & (windows[:, 0] < windows[:, 2])].sum():
         raise DataError(
             f"{table.source}: {second} comes before {first} in {counts[negative].sum():,.0f} of "
             f"{counts[known].sum():,.0f} cases. Are first and second swapped? The three families "

@@ -108,7 +108,7 @@ def _is_coarse(estimate: Estimate) -> bool:
 
 def _draw_bars(axes: Any, estimate: Estimate) -> None:
     pairs, longest, grid = estimate.pairs, _longest(estimate), _grid(estimate)
-    step, offset = grid or (1.0, 0.0)
+    step, offset = grid or (1.0, 0.0 if pairs.in_days else 0.5)
     wide = step * np.ceil(longest / step / _MOST_BARS)
     edges = np.arange(offset - step / 2 - step * (offset > 0), longest + wide, wide)
     middles = edges[:-1] + wide / 2

@@ -20,10 +20,10 @@ def truncated(pairs: Pairs, as_of: Any) -> tuple[Pairs, str]:
     """Return the pairs as they stood at `as_of`, and a sentence on how truncation is treated."""
     last = float(pairs.windows[:, 3].max())
     last_day = pairs.end_text(last)
-    if as_of is None and not looks_cut_off(pairs, last):
+    if as_of is None and not _looks_cut_off(pairs, last):
         cutoff = math.inf
         said = (
-            f"No as_of was given, and the events die out before the last one ({last_day}), so the "
+            f"No as_of was given, and no case seems to be missing at the end ({last_day}), so the "
             "delays are taken as complete. If more may come, give as_of."
         )
     elif as_of is None:
@@ -49,29 +49,40 @@ def truncated(pairs: Pairs, as_of: Any) -> tuple[Pairs, str]:
         said += f" Left out {counted(pairs.size - size, 'case')} whose second event is later."
     if across := int(pairs.counts[kept & (end > cutoff)].sum()):
         said += f" In {counted(across, 'case')} its interval runs past that, and is cut there."
-    windows, doubts = pairs.windows[kept], pairs.doubts
+    windows = pairs.windows[kept]
     windows[:, 3] = np.minimum(windows[:, 3], cutoff)
-    if 3 < cutoff - last < math.inf and looks_cut_off(pairs, last, surely=True):
-        doubts += (
-            f"The second events stop abruptly at {last_day}, {cutoff - last:g} days before as_of. "
-            "If later ones are not yet in the data, the estimate is too short: give that as as_of.",
-        )
-    return replace(pairs.with_rows(windows, pairs.counts[kept]), cutoff=cutoff, doubts=doubts), said
+    pairs = replace(pairs.with_rows(windows, pairs.counts[kept]), cutoff=cutoff)
+    return replace(pairs, doubts=(*pairs.doubts, *_stops_early(pairs))), said
 
 
-def looks_cut_off(pairs: Pairs, last: float, surely: bool = False) -> bool:
-    """Say whether either kind of event goes on until the time of the last second event."""
-    order = np.argsort(pairs.naive)
+def _beyond(pairs: Pairs, delays: np.ndarray, end: float) -> float:
+    """Return how many cases would end after `end`, if each had the delay of another."""
+    order, follow_up = np.argsort(delays), replace(pairs, cutoff=end).follow_up
     below = np.append(0, pairs.counts[order].cumsum()) / pairs.size
-    follow_up = replace(pairs, cutoff=last).follow_up
-    # The cases that would lie beyond the end, if each had the delay of another
-    beyond = pairs.counts @ (1 - below[np.searchsorted(pairs.naive[order], follow_up, "right")])
-    if surely:
-        return bool(beyond > max(10, 0.02 * pairs.size))
+    return float(pairs.counts @ (1 - below[np.searchsorted(delays[order], follow_up, "right")]))
+
+
+def _looks_cut_off(pairs: Pairs, last: float) -> bool:
+    """Say whether either kind of event goes on until the time of the last second event."""
     # After a common exposure all have the same follow-up, and only the second events can tell.
     lately = pairs.windows[:, 3] > last - max(pairs.quantile(pairs.naive, 0.5) / 4, 1e-9)
     is_busy = pairs.counts[lately].sum() > max(3, 0.02 * pairs.size)
-    return bool(is_busy or beyond > max(0.5, 0.002 * pairs.size))
+    return bool(is_busy or _beyond(pairs, pairs.naive, last) > max(0.5, 0.002 * pairs.size))
+
+
+def _stops_early(pairs: Pairs) -> list[str]:
+    """Doubt second events that stop abruptly before the cutoff, but for a few stray dates."""
+    ends = pairs.windows[:, 3]
+    stop = pairs.quantile(ends, 1 - max(0.005, 1.5 / pairs.size))
+    # Wide windows make midpoints too far apart, and this must not cry wolf.
+    least = pairs.naive - np.maximum(pairs.widths.sum(axis=0) / 2 - 1, 0)
+    chance = pairs.counts[ends > stop].sum() + 1  # as many are expected there
+    if pairs.cutoff - stop < 2 or _beyond(pairs, least, stop) < max(15, 5 * chance):
+        return []
+    return [
+        f"The second events stop abruptly at {pairs.end_text(stop)}, though first events go on "
+        "until shortly before. If the data end there, the estimate is too short: set as_of to it."
+    ]
 
 
 def _cutoff(pairs: Pairs, as_of: Any) -> float:
