@@ -41,7 +41,7 @@ def estimate_delay(
     as_of : date, number or "complete", optional
         The last day on which a second event could have been recorded; later ones are left out.
         "complete" says that every case was followed to its second event. By default it is the day
-        of the last second event if events go on until then, and otherwise "complete".
+        of the last second event, unless a long list shows that the events have died out.
     family : {"LogNormal", "Gamma", "Weibull"}
     growth_rate : float or Prior
         The exponential growth of first events, per day, which tilts each within its interval.

@@ -143,12 +143,14 @@ def test_the_verdict_says_when_the_tail_is_unseen(estimate):
 
 
 def test_without_as_of_a_list_that_is_cut_off_is_taken_as_truncated():
-    with pytest.warns(eb.EpibayesWarning, match=f"right-truncated there .{AS_OF}"):
+    with pytest.warns(eb.EpibayesWarning, match=f"right-truncated at the last one .{AS_OF}"):
         default = built(known(outbreak()), as_of=None)
     stated = built(outbreak(), as_of=AS_OF)
     assert said_before_fitting(default)["tail"] == said_before_fitting(stated)["tail"]
-    with pytest.warns(eb.EpibayesWarning, match="right-truncated there"):  # a common exposure
+    with pytest.warns(eb.EpibayesWarning, match="right-truncated"):  # a common exposure
         built(known(outbreak(days=1), "2020-03-07"), as_of=None)
+    with pytest.warns(eb.EpibayesWarning, match="right-truncated"):  # too few to tell
+        built({"onset": [1, 1, 2, 2], "tested": [3, 4, 4, 9]}, as_of=None)
     whole = said_before_fitting(built(outbreak(), as_of=None))
     assert "taken as complete" in whole["truncation"].text
     assert whole.keys() == {"truncation", "family"}

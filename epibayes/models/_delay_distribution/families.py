@@ -18,8 +18,7 @@ from epibayes.models.priors import Prior
 IN_WORDS = {"LogNormal": "log-normal", "Gamma": "gamma", "Weibull": "Weibull"}
 _NUMPY = SimpleNamespace(exp=np.exp, expm1=np.expm1, log=np.log, gammaln=special.gammaln)
 
-# In each family 95% of the prior has a mean from about 0.3 to 100 days, and a coefficient of
-# variation from about 0.2 to 2 or more.
+# Wide enough for any delay from hours to months
 MOMENTS = {
     "mean": Parameter("mean delay, days", Prior("LogNormal", 1.7, 1.5)),
     "sd": Parameter("standard deviation of the delay, days", Prior("LogNormal", 1.2, 1.5)),

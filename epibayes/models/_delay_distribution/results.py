@@ -50,7 +50,7 @@ def headlines(estimate: Estimate) -> list[str]:
 def families(estimate: Estimate) -> pd.DataFrame:
     """Tabulate each family's maximum likelihood fit."""
     table = estimate.maxima
-    below = (table["log_likelihood"].max() - table["log_likelihood"]).round(1)
+    below = table["log_likelihood"].max() - table["log_likelihood"]
     return table[["mean", "sd"]].assign(**{"log-likelihood below the best": below})
 
 

@@ -14,13 +14,15 @@ from epibayes.errors import DataError, OptionError, warn
 from epibayes.models._delay_distribution.pairs import Pairs
 
 COMPLETE, FEWEST_CASES = "complete", 3
+# By chance, a shorter list often looks complete though it lacks a quarter of the mean delay.
+_ENOUGH_TO_TELL = 100
 
 
 def truncated(pairs: Pairs, as_of: Any) -> tuple[Pairs, str]:
     """Return the pairs as they stood at `as_of`, and a sentence on how truncation is treated."""
     last = float(pairs.windows[:, 3].max())
     last_day = pairs.end_text(last)
-    if as_of is None and not _looks_cut_off(pairs, last):
+    if as_of is None and pairs.size >= _ENOUGH_TO_TELL and not _looks_cut_off(pairs, last):
         cutoff = math.inf
         said = (
             f"No as_of was given, and no case seems to be missing at the end ({last_day}), so the "
@@ -29,9 +31,9 @@ def truncated(pairs: Pairs, as_of: Any) -> tuple[Pairs, str]:
     elif as_of is None:
         cutoff = last
         said = (
-            f"No as_of was given, and events go on until the last one, so the delays are taken as "
-            f"right-truncated there ({last_day}). Give the date of the data as as_of, or "
-            f"as_of={COMPLETE!r} if every case was followed to its second event."
+            f"No as_of was given, and more second events may come, so the delays are taken as "
+            f"right-truncated at the last one ({last_day}). Give the date of the data as as_of, "
+            f"or as_of={COMPLETE!r} if every case was followed to its second event."
         )
         warn(said)
     elif math.isinf(cutoff := _cutoff(pairs, as_of)):
