@@ -36,6 +36,7 @@ def describe(fit: Any) -> tuple[str, str]:
     names = [series_name(stream) + " by group" * bool(stream.group) for stream in firsts]
     fitted = ", ".join(names) if len(names) <= 3 else f"{len(names)} series"
     counts = blueprint.counts
+    fitted = fitted or counts.name  # a model may observe no series
     span = " to ".join(map(label, counts.dates[[0, -1]]))
     if counts.unit != "day":
         is_assumed = counts.unit != "week" and not counts.own_clock
@@ -103,6 +104,8 @@ def meaning_of(fit: Any, entry: str) -> str:
 def parameter_table(fit: Any) -> pd.DataFrame:
     """Return the summary of the small variables as text, to the digits that are known."""
     summary = fit.summary()
+    # Rounding gives a constant an sd, which would ask for 15 digits.
+    summary["sd"] = summary["sd"].mask(summary["sd"] < 1e-12 * abs(summary["mean"]), 0)
     names = small_names(fit, list(dict.fromkeys(e.partition("[")[0] for e in summary.index)))
     rows = {
         entry: {
