@@ -58,7 +58,7 @@ def nowcast(
         weeks or more of daily reports.
     priors : mapping, optional
         A `Prior` or a fixed number for ``level``, ``growth_sd``, ``k``, ``weekday_sd``,
-        ``reporting_drift_sd``, ``reporting_weekday_sd``, ``reporting_shape_sd``,
+        ``reporting_drift_sd``, ``reporting_weekday_sd``, ``reporting_shape_sd``, ``release_sd``,
         ``reporting_concentration`` and, for strata, ``group_delay_sd`` and ``group_drift_sd``.
         With ``reporting_drift_sd`` at 0, the delay does not change over time.
 

@@ -31,6 +31,10 @@ class ShearedRV(SymbolicRandomVariable):
         inputs = [item.type() for item in arguments]
         return cls(inputs=inputs, outputs=[inputs[0].copy()], on_unused_input="ignore")(*arguments)
 
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        """Return the variable's shape. PyTensor would work through all other inputs for it."""
+        return [arguments[-1][0]]
+
 
 def unsheared(variable: Any) -> Any:
     """Return the plain random variable behind one that may be sheared."""

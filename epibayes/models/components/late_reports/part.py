@@ -26,6 +26,7 @@ from epibayes.models.priors import Prior
 CONCENTRATION, LIKELIHOOD = "reporting_concentration", "reports_by_delay"
 _SDS = {
     "reporting_drift_sd": ("sd of a week's change in the log odds of a long delay", 0.25),
+    "release_sd": ("sd of the log of a release's size, about that expected", 0.5),
     "reporting_weekday_sd": ("sd of the weekdays' log effects on the delay", 1.0),
     "reporting_shape_sd": ("sd of the delay's log departure from a gamma shape", 1.0),
     "group_drift_sd": ("sd of a week's change in one group's own log odds", 0.15),
@@ -143,7 +144,7 @@ class LearnedDelay:
         terms, strata, delays = self.terms, self.triangle.strata, len(self.terms.places)
         dates = min(terms.dates, 7 // self.triangle.reports.step)
         logs = as_data(np.tile(terms.offset, strata * dates))
-        for term in (term for term in terms.each if not term.name.endswith("drift")):
+        for term in (term for term in terms.each if not term.name.endswith(("drift", "effects"))):
             design = terms.design(term, slice(-dates, None)).reshape(-1, term.size)
             logs += repeated(design, 0, term.size * (not term.is_shared), strata) @ value[term.name]
         weights, rows = pt.exp(logs), np.arange(strata * dates)

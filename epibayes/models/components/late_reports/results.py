@@ -98,7 +98,7 @@ def _by_stratum(part: LearnedDelay, posterior: xr.Dataset) -> pd.DataFrame:
 
 
 def _draw_nowcast(axes: Any, dates: Any, draws: Any, so_far: Any, title: str, unit: str) -> None:
-    width = 0.85 * (dates[1] - dates[0]).days
+    width = 0.85 * pd.Series(dates).diff().max().days
     axes.bar(dates, so_far, width, color="0.7", linewidth=0, label="reported so far")
     panels.bands(axes, dates, draws, label="nowcast")
     panels.from_zero(axes, log=False)

@@ -17,13 +17,13 @@ from epibayes.dynamics.band import picking, repeated
 from epibayes.dynamics.weekdays import BASIS
 from epibayes.models.components.late_reports.triangle import Triangle
 
-_MOST_BANDS = 6
+_MOST_BANDS, _MOST_RELEASES = 6, 80
 # The drift has a knot every so many steps. Beyond _FINE_KNOTS into the past, they thin out.
 _KNOT_STEPS, _FINE_KNOTS, _THINNING = {1: 7, 7: 4}, 18, 1.5
 # Before any data, a delay's weight falls by this much, on the log scale, up to the longest delay.
 _FALL = 3.0
 # The prior sds of that fall, of the power of (1 + delay), and of the part of a step at a delay of 0
-_CURVE_SDS = (3.0, 1.5, 2.0)
+_CURVE_SDS = (2.0, 1.5, 2.0)
 BY_DELAY, BY_EVENT, BY_REPORT = range(3)
 
 
@@ -100,13 +100,16 @@ class Terms:
         linked = np.tri(bands + 1, bands, -1) / math.sqrt(bands)
         drift = _drift_basis(dates, last, triangle.reports.step)
         each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, *drift, linked)]
+        alike, shocks = np.ones((bands + 1, 1)), _shock_basis(triangle)
+        each.append(Term("release_effects", "release_sd", BY_REPORT, *shocks, alike))
         if weekdays:
             event, report = _weekdays(triangle)
-            sd, alike = "reporting_weekday_sd", np.ones((bands + 1, 1))
+            sd = "reporting_weekday_sd"
             each.append(Term("reporting_by_event_day", sd, BY_EVENT, BASIS, event, linked))
             each.append(Term("reporting_by_report_day", sd, BY_REPORT, BASIS, report, alike))
         steps = np.tri(last + 1, last, -1) * np.sqrt(np.diff(logs))
-        curve = np.c_[delays / last, logs, delays == 0] * _CURVE_SDS
+        # The power makes a hump in the first half, since max_delay is meant to cover the delay.
+        curve = np.c_[delays / last, logs - logs[-1] * delays / last, delays == 0] * _CURVE_SDS
         each.append(Term("reporting_shape", "reporting_shape_sd", BY_DELAY, steps, delays))
         each.append(Term("reporting_curve", "", BY_DELAY, curve, delays))
         if triangle.strata > 1:
@@ -164,6 +167,17 @@ def _drift_basis(dates: int, max_delay: int, step: int) -> tuple[np.ndarray, np.
     heights = np.tri(len(knots), len(knots) - 1, -1) * np.sqrt(np.diff(knots) * step / 7)
     places = np.interp(np.arange(1 - dates, max_delay + 1), knots, np.arange(len(knots)))
     return heights - heights[len(back) - 1], places
+
+
+def _shock_basis(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
+    """Return the basis and the places of an effect of each recent release, and of each to come.
+
+    The dates of missed releases share the next one's. In a long window the earliest have none.
+    """
+    had = np.append(triangle.reports.released[-triangle.window :], [True] * triangle.max_delay)
+    first = max(triangle.window - max(2 * triangle.max_delay, _MOST_RELEASES), 0)
+    places = np.cumsum(np.append(1, had[first:-1]))
+    return np.eye(places[-1] + 1, places[-1], -1), np.append(np.zeros(first), places)
 
 
 def _weekdays(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
