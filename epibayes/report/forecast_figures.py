@@ -1,4 +1,4 @@
-"""Drawings of successive forecasts, from a backtest or a rolling run, and of their scores."""
+"""Drawings of successive forecasts or nowcasts, from a backtest or a rolling run, and of scores."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from epibayes.report.page import Picture
 from epibayes.report.panels import COLOURS, MEDIAN
 from epibayes.text import plot_text
 
-_MOST_PROJECTIONS = 7
+_MOST_PROJECTIONS, _MOST_NOWCASTS = 7, 6
 
 
 def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> Picture:
@@ -39,6 +39,69 @@ def over_truth(forecasts: pd.DataFrame, truth: pd.DataFrame, location: str) -> P
         panels.name_dated(axes, dates, location, "count")
 
     return Picture(draw, f"Forecasts of {location} over the counts that came true")
+
+
+def nowcasts_over_truth(rows: pd.DataFrame, truth: pd.Series, title: str, step: int) -> Picture:
+    """Return some origins' nowcasts of one series, and what was then reported, over the truth.
+
+    Each is drawn back to the origin before it, so that none hides another. `step` is in days.
+    """
+    ends = rows.groupby("origin")["date"].max()
+    # A nowcast needs a few dates to show its shape.
+    room = pd.Timedelta(days=min(7 if step == 1 else 28, step * rows["steps_back"].nunique()))
+    room, shown = max(room, (ends.max() - ends.min()) / (_MOST_NOWCASTS - 1)), ends.index[-1:]
+    for origin in ends.index[::-1]:
+        if ends[shown[0]] - ends[origin] >= room:
+            shown = shown.insert(0, origin)
+
+    def draw(axes: Any) -> None:
+        reached = start = ends[shown[0]] - 2 * room
+        for origin in shown:
+            made = rows[(rows["origin"] == origin) & (rows["date"] > reached)].set_index("date")
+            named = origin == shown[0]
+            panels.quantile_bands(axes, made, COLOURS[0], "nowcast" if named else None)
+            style = {"marker": "x", "markevery": [-1], "markersize": 4, "linewidth": 1}
+            label = "reported by then" if named else None
+            axes.plot(made["reported"], "--", color=COLOURS[1], label=label, **style)
+            reached = ends[origin]
+        counts = truth.loc[start:reached]
+        panels.points(axes, counts.index, counts.to_numpy(), "eventual count")
+        panels.cap_height(axes, 2.5 * np.nanmax([*counts, 1]))
+        panels.name_dated(axes, counts.index, title, "count")
+
+    return Picture(draw, f"Nowcasts of {title} over the counts that came true")
+
+
+def nowcast_scores(by_step: pd.DataFrame, target: str, unit: str) -> list[Picture]:
+    """Return WIS, and the coverage of the first model's intervals, by `unit` before the origin."""
+    rows = by_step.reset_index()
+
+    def frame(axes: Any) -> None:
+        axes.set_xlabel(f"{unit}s back from the origin")
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        axes.legend()
+
+    def errors(axes: Any) -> None:
+        for own, style in _by_model(rows):
+            axes.plot(own["steps_back"], own["wis"], **style)
+        panels.from_zero(axes, log=False)
+        panels.name_axes(axes, f"WIS of the {target}: lower is better", "count")
+        frame(axes)
+
+    def coverage(axes: Any) -> None:
+        own, _ = next(_by_model(rows))
+        for width, colour in ((95, COLOURS[0]), (50, COLOURS[5])):
+            style = {"color": colour, "label": f"{width}% interval"}
+            axes.plot(own["steps_back"], own[f"coverage_{width}"], ".-", **style)
+            axes.axhline(width / 100, color=colour, linewidth=0.8, linestyle=":")
+        axes.set(title=f"Coverage of the {target}", ylabel="truths within it", ylim=(0, 1.03))
+        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        frame(axes)
+
+    return [
+        Picture(errors, f"WIS of the {target} by steps back"),
+        Picture(coverage, f"Coverage of the {target} by steps back"),
+    ]
 
 
 def _by_model(rows: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:

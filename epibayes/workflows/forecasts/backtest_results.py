@@ -1,10 +1,9 @@
 """What a backtest found, as tables, figures and a page."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -15,10 +14,16 @@ from epibayes.files import StrPath
 from epibayes.report import Finding, Picture, Result, Section, Table, Verdict, panels
 from epibayes.report.forecast_figures import calibration, over_truth, scores
 from epibayes.report.verdict import assumed_in
-from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, mean_scores
+from epibayes.workflows.forecasts.scoring import LEVELS, QUANTILES, TASK, mean_scores
 
-_GROUPS = ("horizon", "location", "reference_date")
-_MOST_PANELS = 60
+MOST_PANELS = 60
+# 95% intervals that hold a smaller proportion of the counts are called too narrow.
+LEAST_COVERAGE = 0.85
+LEGEND = (
+    "WIS is the weighted interval score, in counts; lower is better. It is the sum of the "
+    "intervals' dispersion and of penalties for being too high or too low. Bias runs from "
+    "-1 (too low) to 1 (too high)."
+)
 _HEADERS = {
     "relative_wis": "relative WIS",
     "wis": "WIS",
@@ -65,13 +70,19 @@ class Backtest(Result):
     total: str | None
     notes: list[str] = field(default_factory=list)
 
+    # The columns that name a series, that means may be grouped by, and that tell tasks apart
+    _PLACE: ClassVar[str] = "location"
+    _GROUPS: ClassVar[Sequence[str]] = ("horizon", "location", "reference_date")
+    _TASK: ClassVar[Sequence[str]] = TASK
+    _PLOTS: ClassVar[Sequence[str]] = ("forecasts", "calibration", "scores")
+
     @property
     def model(self) -> str:
         """The name of the model under test."""
         return self.forecasts["model"].iloc[0]
 
     def _without_total(self, rows: pd.DataFrame) -> pd.DataFrame:
-        is_part = rows["location"] != self.total
+        is_part = rows[self._PLACE] != self.total
         return rows[is_part] if is_part.any() else rows
 
     def summary(self, by: str | Sequence[str] = (), *, baseline: str | None = None) -> pd.DataFrame:
@@ -93,11 +104,11 @@ class Backtest(Result):
         """
         groups = [by] if isinstance(by, str) else list(by)
         for name in groups:
-            check_choice("grouping", name, _GROUPS)
+            check_choice("grouping", name, self._GROUPS)
         if baseline is not None:
             check_choice("baseline", baseline, self.scores["model"].unique())
-        rows = self.scores if "location" in groups else self._without_total(self.scores)
-        return mean_scores(rows, baseline or self.baseline, groups)
+        rows = self.scores if self._PLACE in groups else self._without_total(self.scores)
+        return mean_scores(rows, baseline or self.baseline, groups, self._TASK)
 
     def doubts(self) -> list[str]:
         """Say which fits failed, and which gave forecasts that should not be trusted."""
@@ -117,14 +128,17 @@ class Backtest(Result):
 
     def _headline(self) -> str:
         row = self.summary().loc[self.model]
-        levels = Counter(verdict.level for verdict in self.verdicts.values())
         return (
             f"Over {counted(int(row['forecasts']), 'forecast')}, the WIS of {self.model} is "
             f"{row['relative_wis']:.2f} times that of {self.baseline}. Its 50% and 95% intervals "
             f"hold {row['coverage_50']:.0%} and {row['coverage_95']:.0%} of the counts. "
-            f"{levels['ok']} of {counted(len(self.verdicts), 'fit')} passed every check."
-            + (f" The means leave out {quoted(self.total)}, the total." if self.total else "")
+            + self._about_fits()
         )
+
+    def _about_fits(self) -> str:
+        passed = sum(verdict.ok for verdict in self.verdicts.values())
+        total = f" The means leave out {quoted(self.total)}, the total." if self.total else ""
+        return f"{passed} of {counted(len(self.verdicts), 'fit')} passed every check.{total}"
 
     def _pictures(self, kind: str, locations: Sequence[str]) -> list[Picture]:
         if kind == "forecasts":
@@ -136,7 +150,7 @@ class Backtest(Result):
         return scores(self.summary("horizon"), self.summary("reference_date"))
 
     def _largest(self) -> list[str]:
-        sizes = self.forecasts.groupby("location")["observed"].sum()
+        sizes = self.forecasts.groupby(self._PLACE)["observed"].sum()
         return [name for name in sizes.sort_values(ascending=False).index if name in self.truth]
 
     def plot(self, kind: str = "forecasts", *, locations: str | Sequence[str] = ()) -> Any:
@@ -154,10 +168,10 @@ class Backtest(Result):
         -------
         matplotlib.figure.Figure
         """
-        check_choice("kind of plot", kind, ("forecasts", "calibration", "scores"))
+        check_choice("kind of plot", kind, self._PLOTS)
         names = [locations] if isinstance(locations, str) else list(locations)
         for name in names:
-            check_choice("location", name, self._largest())
+            check_choice(self._PLACE, name, self._largest())
         pictures: list[Any] = self._pictures(kind, names or self._largest()[:6])
         return panels.grid([picture.content for picture in pictures])
 
@@ -165,28 +179,28 @@ class Backtest(Result):
         first, last = map(label, self.forecasts["reference_date"].agg(["min", "max"]))
         return f"Backtest of {self.model}", f"Reference dates from {first} to {last}"
 
-    def _sections(self) -> list[Section]:
+    def _troubled(self, fitted: str) -> Section:
         troubled = [
             (label(origin), region, verdict.level, verdict.problems[0].text)
             for (origin, region), verdict in self.verdicts.items()
             if not verdict.ok
         ]
         troubled += [(label(o), name, "no fit", why) for (o, name), why in self.failures.items()]
-        fits = pd.DataFrame(troubled, columns=["origin", "region", "verdict", "first finding"])
-        legend = (
-            "WIS is the weighted interval score, in counts; lower is better. It is the sum of the "
-            "intervals' dispersion and of penalties for being too high or too low. Bias runs from "
-            "-1 (too low) to 1 (too high). Horizon 0 is the first interval after the origin."
-        )
+        fits = pd.DataFrame(troubled, columns=["origin", fitted, "verdict", "first finding"])
+        return Section("Fits with doubts", [Table(fits)] if troubled else [])
+
+    def _sections(self) -> list[Section]:
+        legend = f"{LEGEND} Horizon 0 is the first interval after the origin."
+        by_horizon = score_table(self.summary("horizon"))
         bands = "Some origins' forecasts: medians, with 50% and 95% intervals."
-        shown = self._largest()[:_MOST_PANELS]
+        shown = self._largest()[:MOST_PANELS]
         return [
             Section("Result", [*self._cell(), legend]),
-            Section("By horizon", [*self._pictures("scores", ()), _table(self.summary("horizon"))]),
+            Section("By horizon", [*self._pictures("scores", ()), by_horizon]),
             Section("Calibration", self._pictures("calibration", ())),
             Section("Forecasts and counts", [bands, *self._pictures("forecasts", shown)]),
-            Section("By region", [_table(self.summary("location").loc[self.model])]),
-            Section("Fits with doubts", [Table(fits)] if troubled else []),
+            Section("By region", [score_table(self.summary("location").loc[self.model])]),
+            self._troubled("region"),
         ]
 
     def save(self, path: StrPath | None = None, *, folder: StrPath | None = None) -> Path:
@@ -202,20 +216,22 @@ class Backtest(Result):
         found = [Finding("fits", "caution", "sampler", text) for text in self.doubts()]
         if not row["relative_wis"] < 1:
             found.append(Finding("skill", "caution", "model", "It does not beat the baseline."))
-        if row["coverage_95"] < 0.85:
+        if row["coverage_95"] < LEAST_COVERAGE:
             found.append(Finding("coverage", "caution", "model", "Its intervals are too narrow."))
         return Verdict.of(found + assumed_in(self.verdicts.values()), self._headline())
 
     def _lines(self) -> list[object]:
-        table = self.summary().rename(columns=_HEADERS).rename_axis(None)
+        table = self.summary().rename(columns=_HEADERS)
+        table.index.names = [None] * table.index.nlevels
         scored = table.to_string(float_format="{:.2f}".format, na_rep="")
         return [scored, self._headline(), *self.notes]
 
     def _cell(self) -> list[Any]:
-        return [self.diagnose().callout(), _table(self.summary()), self.notes]
+        return [self.diagnose().callout(), score_table(self.summary()), self.notes]
 
 
-def _table(summary: pd.DataFrame) -> Table:
+def score_table(summary: pd.DataFrame) -> Table:
+    """Lay out mean scores for a page."""
     shares = {name: summary[name].map("{:.0%}".format) for name in ("coverage_50", "coverage_95")}
     ratios = {name: summary[name].map("{:.2f}".format) for name in ("relative_wis", "bias")}
     return Table(summary.assign(**shares, **ratios).rename(columns=_HEADERS))

@@ -10,6 +10,7 @@ from epibayes.data.counts import as_reported
 from epibayes.data.gridding import label
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
 from epibayes.data.regions import Regions, common_dates, find_total, on_grids, until
+from epibayes.data.reports import Reports
 from epibayes.errors import DataError, OptionError, check_choice, check_whole, warn
 from epibayes.files import StrPath, check_folder
 from epibayes.models.registry import Factory
@@ -22,6 +23,7 @@ from epibayes.workflows.forecasts.forecasters import (
     as_forecaster,
     with_tables_read,
 )
+from epibayes.workflows.forecasts.nowcast_backtests import UNCORRECTED, backtest_nowcasts
 from epibayes.workflows.forecasts.origins import choose_origins
 from epibayes.workflows.forecasts.quantiles import as_table, describe_draws, forecast_task, tasks_at
 from epibayes.workflows.forecasts.rounds import is_source, read_named, read_rounds
@@ -29,6 +31,7 @@ from epibayes.workflows.tasks.fits import gather
 from epibayes.workflows.tasks.running import run_tasks
 
 FLAT = Flat().name
+_DEFAULT_HORIZONS = 4
 
 
 def backtest(
@@ -41,7 +44,7 @@ def backtest(
     origins: Any = None,
     every: int | None = None,
     window: int | None = None,
-    horizons: int = 4,
+    horizons: int | None = None,
     truth: Any = None,
     others: Any = None,
     target: str = hub.TARGET,
@@ -54,27 +57,34 @@ def backtest(
     seed: int | None = None,
     progress: bool = True,
 ) -> Backtest:
-    """Fit a model again at each of some past dates, and score its forecasts.
+    """Fit a model again at each of some past dates, and score its forecasts or its nowcasts.
+
+    Given what `read_reports` gives, it scores nowcasts against the counts reported within
+    ``max_delay`` (one of the `options`; by default chosen from the reports up to the first origin).
+    The baseline is then the uncorrected count, and the strata are fitted together.
 
     Parameters
     ----------
-    data : file, pandas.Series, pandas.DataFrame, or what `read_regions` or `read_vintages` gives
-        New counts of one region or many. Give running totals as a file, so that no later revision
-        reaches back before an origin.
+    data : file, pandas.Series, pandas.DataFrame, Reports, or counts by region or by release
+        New counts of one region or many, as `read_regions` or `read_vintages` gives them. Give
+        running totals as a file, so that no later revision reaches back before an origin.
     model : str, factory or Forecaster
-        As for `forecast_quantiles`.
+        As for `forecast_quantiles`. For reports, a model that takes them, such as "nowcast".
     by, as_of_column, reading : optional
         For a file: the column of regions, the column that dates each release of the counts, and
         further keywords of `read_counts`.
     origins : int or list of dates, optional
         The last date of the counts in each fit, or how many of the latest to take. By default
-        every release, or else 10.
+        every release, or else 10. For reports, the dates of releases: by default the latest 10
+        that have ``max_delay`` of reports before and after them.
     every : int, optional
-        Intervals, or releases, from one origin to the next: 1, or 7 for daily counts.
+        Intervals, or releases, from one origin to the next: 1, or 7 for daily counts. For daily
+        reports it is 4, so that the origins fall on every weekday.
     window : int, optional
         Fit only this many intervals up to each origin.
-    horizons : int
-        Intervals to look ahead. They are numbered from 0.
+    horizons : int, optional
+        Intervals to look ahead, 4 by default. They are numbered from 0. For reports, how many of
+        the latest dates to score at each origin; by default all that are incomplete.
     truth : file or counts, optional
         What to score against; by default the latest counts in `data`.
     others : file, folder, DataFrame, or a list or mapping of those, optional
@@ -95,7 +105,15 @@ def backtest(
     Returns
     -------
     Backtest
+        For reports a `NowcastBacktest`, which saves nowcasts.csv in place of forecasts.csv.
     """
+    if isinstance(data, Reports):
+        of_files = {"by": by, "as_of_column": as_of_column, "reading": reading or None}
+        _refuse_for_reports(baseline, **of_files, window=window, truth=truth, others=others)
+        fitting = model, options, fit_options
+        running = out, executor, workers, seed, progress
+        return backtest_nowcasts(data, *fitting, origins, every, horizons, *running)
+    horizons = _DEFAULT_HORIZONS if horizons is None else horizons
     forecaster, reading = as_forecaster(model, options, fit_options), dict(reading or {})
     name, weekly = forecaster.name, forecaster.weekly
     horizons = check_whole("horizons", horizons, 1, MAX_INTERVALS_AHEAD)
@@ -144,6 +162,17 @@ def backtest(
     if folder is not None:
         result.save(folder)
     return result
+
+
+def _refuse_for_reports(baseline: str, **unused: Any) -> None:
+    if given := [name for name, value in unused.items() if value is not None]:
+        hint = " The model's own window is one of its options." if "window" in given else ""
+        raise OptionError(
+            f"A backtest of nowcasts takes no {' or '.join(given)}: read_reports has read the "
+            f"reports, which hold their own truth.{hint}"
+        )
+    if baseline != FLAT:
+        check_choice("baseline of nowcasts", baseline, [UNCORRECTED])
 
 
 def _truth(

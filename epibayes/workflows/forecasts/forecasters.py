@@ -12,6 +12,7 @@ from epibayes.data.regions import Regions
 from epibayes.errors import OptionError
 from epibayes.models.registry import traits_of
 from epibayes.report import Finding
+from epibayes.workflows.forecasts.nowcasts import check_takes_counts
 from epibayes.workflows.tasks.fits import Recipe
 
 DEFAULT_MODEL = "pooled_trend"
@@ -97,7 +98,9 @@ class Fitted(Forecaster):
 def as_forecaster(model: Any, options: Any, fit_options: Any) -> Forecaster:
     """Return the forecaster that a workflow's arguments describe."""
     if not isinstance(model, Forecaster):
-        return Fitted(Recipe.checked(model, options, fit_options))
+        recipe = Recipe.checked(model, options, fit_options)
+        check_takes_counts(recipe.build)
+        return Fitted(recipe)
     if options or fit_options:
         raise OptionError(f"options and fit_options are a factory's, and {model.name} is not one.")
     return model

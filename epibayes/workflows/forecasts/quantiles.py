@@ -80,7 +80,12 @@ def as_table(origin: Any, step: Any, quantiles: Mapping[str, np.ndarray]) -> pd.
         "horizon": horizons,
         "target_end_date": ends[horizons],
     }
-    table = pd.DataFrame(keys).join(pd.DataFrame(rows[:, : len(LEVELS)], columns=QUANTILES))
+    return pd.DataFrame(keys).join(quantile_columns(rows))
+
+
+def quantile_columns(rows: np.ndarray) -> pd.DataFrame:
+    """Name the columns of what `describe_draws` gave, for `scoring.score`."""
+    table = pd.DataFrame(rows[:, : len(LEVELS)], columns=QUANTILES)
     return table.assign(members=list(rows[:, len(LEVELS) :]))
 
 

@@ -53,7 +53,7 @@ def bias(quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return 1 - 2 * np.select([observed < median, observed > median], [below, above], 0.5)
 
 
-def score(forecasts: pd.DataFrame) -> pd.DataFrame:
+def score(forecasts: pd.DataFrame, labels: Sequence[str] = (*TASK, "horizon")) -> pd.DataFrame:
     """Score each row that has a count in ``observed``. CRPS needs draws in ``members``."""
     rows = forecasts[forecasts["observed"].notna()].reset_index(drop=True)
     quantiles, observed = rows[QUANTILES].to_numpy(float), rows["observed"].to_numpy(float)
@@ -63,13 +63,15 @@ def score(forecasts: pd.DataFrame) -> pd.DataFrame:
     for width, (lower, upper) in {50: ("q0.25", "q0.75"), 95: ("q0.025", "q0.975")}.items():
         table[f"coverage_{width}"] = rows["observed"].between(rows[lower], rows[upper]) * 1.0
     table["bias"] = bias(quantiles, observed)
-    return rows[["model", *TASK, "horizon", "observed"]].join(table[MEASURES])
+    return rows[["model", *labels, "observed"]].join(table[MEASURES])
 
 
-def mean_scores(scores: pd.DataFrame, baseline: str, by: Sequence[str] = ()) -> pd.DataFrame:
+def mean_scores(
+    scores: pd.DataFrame, baseline: str, by: Sequence[str] = (), task: Sequence[str] = tuple(TASK)
+) -> pd.DataFrame:
     """Average by model. Relative WIS is a ratio of sums over the tasks shared with `baseline`."""
-    reference = scores.loc[scores["model"] == baseline, [*TASK, "wis"]]
-    rows = scores.merge(reference.rename(columns={"wis": "theirs"}), on=TASK, how="left")
+    reference = scores.loc[scores["model"] == baseline, [*task, "wis"]]
+    rows = scores.merge(reference.rename(columns={"wis": "theirs"}), on=list(task), how="left")
     rows["ours"] = rows["wis"].where(rows["theirs"].notna())
     order = pd.Categorical(rows["model"], rows["model"].unique())
     groups = rows.assign(model=order).groupby(["model", *by], observed=True)
