@@ -2,10 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
+from epibayes.errors import OptionError
+from epibayes.files import expanded
 from epibayes.text import terminal_text
 
 Keywords = dict[str, Any]
@@ -86,6 +89,12 @@ def executor_options(function: Command) -> Command:
             return function(*arguments, executor=executor, **keywords)
 
     return with_executor
+
+
+def check_not_overwritten(data: str, path: Path) -> None:
+    """Refuse to write a result over the file that it is made from."""
+    if path.is_file() and expanded(data).is_file() and path.samefile(expanded(data)):
+        raise OptionError(f"{path} holds the counts, and would be overwritten.")
 
 
 def say(text: object) -> None:

@@ -15,7 +15,9 @@ from epibayes.version import __version__
 # inside their functions, which keeps --help quick.
 COMMANDS = (
     *("demo", "fit", "scenarios", "compare", "run", "calibrate", "read", "forecast", "backtest"),
+    "nowcast",
 )
+_REPORT_FLAGS = ("--report-column", "--delay-column", "--max-delay")
 
 
 class _Commands(click.Group):
@@ -26,6 +28,24 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         return importlib.import_module(f"epibayes.cli.{cmd_name}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if name is not None and command is not None and not ctx.resilient_parsing:
+            _check_command(name, command, rest)
+        return name, command, rest
+
+
+def _check_command(name: str, command: click.Command, arguments: list[str]) -> None:
+    """Point to the right command, before a reader fails on a file that was meant for another."""
+    lenient = {"resilient_parsing": True, "ignore_unknown_options": True}
+    with command.make_context(name, list(arguments), None, **lenient) as trial:
+        model = trial.params.get("model")
+    if model in COMMANDS and model != name:
+        raise click.UsageError(f"{model} is a command of its own. See: epibayes {model} --help")
+    own = {flag for parameter in command.params for flag in parameter.opts}
+    for flag in {item.partition("=")[0] for item in arguments}.intersection(_REPORT_FLAGS) - own:
+        raise click.UsageError(f"{flag} is for late reports. See: epibayes nowcast --help")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

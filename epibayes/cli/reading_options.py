@@ -1,10 +1,13 @@
 """The options that every command which reads counts has in common."""
 
+import warnings
 from typing import Any
 
 import click
 
 from epibayes.cli.common import option_group, say
+from epibayes.errors import EpibayesWarning, warn
+from epibayes.text import terminal_text
 
 
 def _filters(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> Any:
@@ -17,14 +20,13 @@ def _filters(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> A
     return filters or None
 
 
-def _option(flag: str, text: str, metavar: str | None = None, **how: Any) -> Any:
-    return click.option(flag, default=None, metavar=metavar, help=text, **how)  # None: not given
+def _option(flag: str, text: str, metavar: str | None = None, **how: Any) -> tuple[str, Any]:
+    # A default of None stands for "not given".
+    return flag, click.option(flag, default=None, metavar=metavar, help=text, **how)
 
 
 _WHERE = "Keep only these rows. Repeat it for more columns or more values."
-# A command receives `reading`, ready for ``read_counts(data, **reading)``.
-reading_options = option_group(
-    "reading",
+_FOR_COUNTS = (
     _option("--column", "The column that holds the counts.", "NAME"),
     _option("--date-column", "The column of dates, or of day or week numbers.", "NAME"),
     _option("--where", _WHERE, "COLUMN=VALUE", multiple=True, callback=_filters),
@@ -65,6 +67,53 @@ reading_options = option_group(
     _option("--encoding", "The file's encoding, as cp1252.", "NAME"),
     _option("--sheet", "The sheet of a workbook, or the key of a list of records in JSON.", "NAME"),
 )
+_FOR_REPORTS = (
+    _option("--date-column", "The column of the events' dates, such as onset.", "NAME"),
+    _option("--report-column", "The column of the dates of their reports.", "NAME"),
+    _option("--delay-column", "The column of delays, in place of --report-column.", "NAME"),
+    _option("--by", "The column that names the strata, which are fitted together.", "COLUMN"),
+    _option("--as-of", "Take the reports as they stood on this date.", "DATE"),
+    _option(
+        "--shape",
+        "Whether a count is what its report added, or all that was known at that release.",
+        type=click.Choice(["changes", "releases"]),
+    ),
+    _option("--step", "The days in an interval: 7 adds days up into weeks.", "[1|7]", type=int),
+    _option(
+        "--release",
+        "A date on which reports came out, if not those that the file shows. Repeat it for each.",
+        "DATE",
+        multiple=True,
+        callback=lambda _, __, dates: list(dates) or None,
+    ),
+    _option(
+        "--backlog/--no-backlog", "Whether the first release holds all that was reported before it."
+    ),
+)
+_NOT_FOR_REPORTS = {
+    *("--date-column", "--cumulative", "--end", "--totals", "--mend-revisions", "--zeros", "--unit")
+}
+
+# A command receives `reading`, ready for ``read_counts(data, **reading)``.
+reading_options = option_group("reading", *dict(_FOR_COUNTS).values())
+# And here for ``read_reports(data, **reading)``
+report_options = option_group(
+    "reading",
+    *dict(_FOR_REPORTS).values(),
+    *(option for flag, option in _FOR_COUNTS if flag not in _NOT_FOR_REPORTS),
+    finish=lambda release=None, **given: {"releases": release, **given},
+)
+
+
+def read_triangle(data: str, reading: Any) -> tuple[Any, list[str]]:
+    """Read late reports. Return them, and those of their notes that were not warned about."""
+    from epibayes.data.reader.reports.reading import read_reports
+
+    with warnings.catch_warnings(record=True, action="always", category=EpibayesWarning) as caught:
+        reports = read_reports(data, **reading)
+    warned = [str(item.message) for item in caught if item.category is EpibayesWarning]
+    warn(*warned)
+    return reports, [note for note in reports.notes if terminal_text(note) not in warned]
 
 
 def say_notes(counts: Any) -> None:

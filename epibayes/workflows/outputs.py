@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from epibayes.data.reports import Reports
 from epibayes.errors import EpibayesError, warn
 from epibayes.files import StrPath, expanded, write_table
 from epibayes.fitting import Fit
 from epibayes.fitting.presentation.text import forecast_table
 from epibayes.report import Section
+from epibayes.workflows.forecasts.nowcasts import nowcast_table
 from epibayes.workflows.scenarios import Plan
 
 _SCENARIO_FILES = {"scenarios.csv": "table", "scenario_paths.csv": "paths"}
@@ -20,17 +22,21 @@ def write_outputs(
     forecast: int | None = None,
     comparison: Any = None,
     plan: Plan | None = None,
+    reports: Reports | None = None,
     **page: Any,
 ) -> Path:
     """Write posterior.nc, summary.csv, report.html and the tables that are asked for.
 
-    Those are forecast.csv, comparison.csv and, for a `plan`, the scenarios'. `page` is for
-    `Fit.report`, whose path is returned. The posterior goes first, as it is the costliest to make
-    again, and scenarios that fail raise their error only when all else is written.
+    Those are forecast.csv, comparison.csv, nowcast.csv for the `reports` that were fitted and, for
+    a `plan`, the scenarios'. `page` is for `Fit.report`, whose path is returned. The posterior goes
+    first, as it is the costliest to make again, and scenarios that fail raise their error only
+    when all else is written.
     """
     folder = expanded(folder)
     saved = fit.save(folder / "posterior.nc")
     write_table(folder / "summary.csv", fit.summary())
+    if reports is not None:
+        write_table(folder / "nowcast.csv", nowcast_table(fit.nowcast(), reports))
     ahead = forecast_table(fit, fit.project(forecast)) if forecast else None
     for path, table in ((folder / "forecast.csv", ahead), (folder / "comparison.csv", comparison)):
         write_optional(path, table)
