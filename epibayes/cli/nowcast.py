@@ -51,7 +51,7 @@ _COUNT = click.IntRange(min=1)
     metavar="DATE",
     help="Score the nowcast from this release. Repeat it for more, in place of --backtest.",
 )
-@click.option("--every", type=_COUNT, metavar="N", help="Releases between origins: 1, or 4 days.")
+@click.option("--every", type=_COUNT, metavar="N", help="Releases between origins: 1; 4 if daily.")
 @out_option(None)
 @executor_options
 def command(

@@ -110,9 +110,8 @@ def backtest(
     if isinstance(data, Reports):
         of_files = {"by": by, "as_of_column": as_of_column, "reading": reading or None}
         _refuse_for_reports(baseline, **of_files, window=window, truth=truth, others=others)
-        fitting = model, options, fit_options
-        running = out, executor, workers, seed, progress
-        return backtest_nowcasts(data, *fitting, origins, every, horizons, *running)
+        arguments = origins, every, horizons, out, executor, workers, seed, progress
+        return backtest_nowcasts(data, model, options, fit_options, *arguments)
     horizons = _DEFAULT_HORIZONS if horizons is None else horizons
     forecaster, reading = as_forecaster(model, options, fit_options), dict(reading or {})
     name, weekly = forecaster.name, forecaster.weekly

@@ -55,7 +55,8 @@ def backtest_nowcasts(
     recipe = recipe.with_tables_read(dict(reports.latest().items()), each=False)
     truth = _truth(reports, max_delay)
 
-    tasks, so_far, fitted = {}, [], ALL_STRATA if reports.is_split else reports.name
+    tasks: dict[tuple[Any, str], dict[str, Any]] = {}
+    so_far, fitted = [], ALL_STRATA if reports.is_split else reports.name
     for origin in chosen:
         known = replace(reports.known_at(origin), notes=())  # they speak of later rows too
         counts = {name: own.to_numpy()[None] for name, own in _within(known, max_delay).items()}

@@ -95,10 +95,11 @@ class NowcastBacktest(Backtest):
 
     def diagnose(self) -> Verdict:
         """Say whether the fits can be trusted, the intervals hold and the correction helps."""
-        found = [Finding("fits", "caution", "sampler", text) for text in self.doubts()]
-        for target, row in self.summary().loc[self.model].iterrows():
+        failed = self.doubts()[: bool(self.failures)]  # the other doubt is among `_of_fits`
+        found, means = [Finding("fits", "caution", "sampler", t) for t in failed], self.summary()
+        for target, row in means.loc[self.model].iterrows():
             # Unlike relative WIS, this is defined where the uncorrected counts are exact.
-            if row["wis"] > self.summary().loc[self.baseline].loc[target, "wis"]:
+            if row["wis"] > means.loc[self.baseline].loc[target, "wis"]:
                 text = f"For the {target}, the nowcast does worse than the uncorrected counts."
                 found.append(Finding("skill", "caution", "model", text, _WORSE))
             found += self._coverage(str(target))
@@ -126,7 +127,9 @@ class NowcastBacktest(Backtest):
         found, fits = [], counted(len(self.verdicts), "fit")
         for cases in by_check.values():
             origin, worst = max(cases.items(), key=lambda case: case[1].level == "fail")
-            text = f"In {len(cases)} of {fits}, as at {label(origin)}: {worst.text}"
+            bad = sum(finding.level == "fail" for finding in cases.values())
+            graded = f" ({bad} not to be trusted)" if bad else ""
+            text = f"In {len(cases)} of {fits}{graded}, as at {label(origin)}: {worst.text}"
             # The scores of a doubtful fit are still its true scores.
             found.append(worst._replace(level="caution", text=text))
         return found
