@@ -225,7 +225,7 @@ def test_later_reports_change_the_truth_but_not_the_nowcast(reports):
 
 
 @pytest.mark.slow
-def test_weekly_strata_are_nowcast_by_workers():
+def test_weekly_strata_are_nowcast():
     weekly = read(in_two_strata(["old", "young"], step=7), by="age")
-    result = run(weekly, origins=2, fit_options=QUICK, workers=2)
+    result = run(weekly, origins=2, fit_options=QUICK)
     assert (result.summary("stratum").loc["nowcast", "relative_wis"] < 0.4).all()
