@@ -8,7 +8,7 @@ from epibayes.cli.common import executor_options, out_option, say, show
 from epibayes.cli.model_options import forecast_option, model_options, sampling_options
 from epibayes.cli.reading_options import reading_options
 from epibayes.cli.scenarios import scenario_options
-from epibayes.cli.series_options import read_data, series_options
+from epibayes.cli.series_options import read_with_columns, series_options
 
 
 @click.command("fit")
@@ -37,7 +37,7 @@ def command(model: str, data: Any, forecast: int, by: str | None, out: str, **ru
     """
     options, settings, reading = map(running.pop, ("options", "settings", "reading"))
     scenarios = running.pop("scenarios")
-    counts = read_data(data, running.pop("several"), reading, by)
+    counts, options = read_with_columns(data, running.pop("several"), reading, by, options)
 
     from epibayes.files import check_folder
     from epibayes.fitting import fit

@@ -59,6 +59,24 @@ def read_data(data: Sequence[str], several: Keywords, reading: Keywords, by: Any
     return counts if by is None else by_region_first(counts)
 
 
+def read_with_columns(
+    data: Sequence[str], several: Keywords, reading: Keywords, by: Any, options: Keywords
+) -> tuple[Any, Keywords]:
+    """Do as `read_data` does; return the options too, with any column that they name read."""
+    from epibayes.data.reading import read_for_model, readable_again
+    from epibayes.workflows.studies.columns import named_columns, reading_of
+
+    columns = named_columns(options, several["columns"])
+    if not columns or len(data) > 1:
+        return read_data(data, several, reading, by), options
+    opened = readable_again(data[0])
+    found = {
+        option: read_for_model(opened(), by=by, **reading | reading_of(column))
+        for option, column in columns.items()
+    }
+    return read_data([opened()], several, reading, by), options | found
+
+
 def _sources(data: Sequence[str], columns: Keywords) -> dict[str, str]:
     """Return the file of each series by its name; nothing if there is one series, with no name."""
     if len(data) == 1:

@@ -3,21 +3,27 @@
 import math
 import re
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import pandas as pd
 
-from epibayes.dynamics.delays import Delay
+from epibayes.dynamics.delays import PRESETS, Delay
+from epibayes.dynamics.delays.parts import Part
+from epibayes.dynamics.priors import Prior
 from epibayes.errors import unknown
 
 
 class Estimate(NamedTuple):
-    """A delay, the paper that gives it, and what a user should know before relying on it."""
+    """A delay, the paper that gives it, and what a user should know before relying on it.
+
+    `uncertain` is the same delay with the paper's 95% intervals as priors, if those are on record.
+    """
 
     delay: Delay
     source: str
     doi: str
     note: str
+    uncertain: Delay | None = None
 
 
 class Disease(NamedTuple):
@@ -113,6 +119,9 @@ _WU = (
     "10.1001/jamanetworkopen.2022.28008",
 )
 
+# The ends of a 95% interval, and a figure followed by those
+_Interval, _Figure = tuple[float, float], tuple[float, float, float]
+_WIDTH = 2 * NormalDist().inv_cdf(0.975)
 _SERIAL = "serial interval, as a stand-in"
 _GAMMA = "the gamma shape is assumed"
 
@@ -131,8 +140,40 @@ def _by_mean(mean: float, sigma: float) -> Delay:
     return Delay("LogNormal", mu=math.log(mean) - sigma**2 / 2, sigma=sigma)
 
 
-def _shifted_weibull(mean: float, sd: float, least: int) -> Delay:
-    return Delay("Weibull", mean=mean - least, sd=sd) + least
+def _within(value: float, interval: _Interval, least: int = 0) -> Prior:
+    """Return a log-normal about ``value - least``, as wide on the log as a 95% interval."""
+    low, high = (end - least for end in interval)
+    return Prior("LogNormal", math.log(value - least), math.log(high / low) / _WIDTH)
+
+
+def _lognormal_within(
+    estimate: Estimate, centre: _Interval, sigma: _Interval | None = None
+) -> Estimate:
+    """Add the intervals of a lognormal's median (or mean, if sigma is known) and of its sigma."""
+    mu, spread = cast(Part, estimate.delay.parts[0]).values
+    given = Prior("Normal", mu, math.log(centre[1] / centre[0]) / _WIDTH)
+    delay = Delay("LogNormal", mu=given, sigma=_within(spread, sigma) if sigma else spread)
+    return estimate._replace(uncertain=delay)
+
+
+def _logs(low: float, high: float) -> _Interval:
+    return math.log(low), math.log(high)
+
+
+def _reviewed(median: _Figure, dispersion: _Figure, note: str = "") -> Estimate:
+    """Return one of Lessler's incubation periods, from two figures with their intervals."""
+    estimate = Estimate(_by_median(median[0], dispersion[0]), *_LESSLER, note)
+    return _lognormal_within(estimate, median[1:], _logs(*dispersion[1:]))
+
+
+def _by_moments(family: str, mean: _Figure, sd: _Figure, *cited: str, least: int = 0) -> Estimate:
+    """Return an estimate from a mean and an sd with their intervals, which begins at `least`."""
+    known = Delay(family, mean=mean[0] - least, sd=sd[0])
+    vague = Delay(family, mean=_within(mean[0], mean[1:], least), sd=_within(sd[0], sd[1:]))
+    source, doi, note = cited
+    if least:
+        known, vague = known + least, vague + least
+    return Estimate(known, source, doi, note, vague)
 
 
 def _preset(name: str, doi: str, note: str = "") -> Estimate:
@@ -140,7 +181,9 @@ def _preset(name: str, doi: str, note: str = "") -> Estimate:
     return Estimate(delay, delay.sources[0], doi, note)
 
 
-_COVID_INCUBATION = _preset("covid_incubation", "10.7326/M20-0504")
+_COVID_INCUBATION = _lognormal_within(
+    _preset("covid_incubation", "10.7326/M20-0504"), (4.5, 5.8), _logs(1.32, 1.72)
+)
 _COVID_ADMISSION = Estimate(_gamma(5.14, 4.2), *_PELLIS, "")
 _COVID_DEATH = _preset(
     "covid_onset_to_death",
@@ -153,23 +196,30 @@ _MERS_DEATH_CV = 10.4 / 14.6
 _OMICRON_SIGMA = 0.526
 
 
-def _variant(variant: str, generation_mean: float, incubation_mean: float) -> Disease:
+def _variant(variant: str, generation: _Figure, incubation: _Figure) -> Disease:
     borrowed = f"borrowed from early 2020, not estimated for {variant}"
-    _, incubation_sigma = _COVID_INCUBATION.delay.parts[0].values
+    incubation_sigma = PRESETS["covid_incubation"][0].values[1]
     return Disease(
         f"covid-19-{variant.lower()}",
         f"COVID-19 ({variant})",
-        Estimate(
-            _by_mean(generation_mean, _OMICRON_SIGMA),
-            *_PARK,
-            "realised interval, Netherlands; mean only, with the coefficient of variation borrowed "
-            "from the authors' between-household fit for Omicron, as the US CDC quotes it",
+        _lognormal_within(
+            Estimate(
+                _by_mean(generation[0], _OMICRON_SIGMA),
+                *_PARK,
+                "realised interval, Netherlands; mean only, with the coefficient of variation "
+                "borrowed from the authors' between-household fit for Omicron, as the US CDC "
+                "quotes it",
+            ),
+            generation[1:],
         ),
-        Estimate(
-            _by_mean(incubation_mean, incubation_sigma),
-            *_WU,
-            "pooled mean only, with the lognormal shape and the coefficient of variation borrowed "
-            "from Lauer et al. 2020",
+        _lognormal_within(
+            Estimate(
+                _by_mean(incubation[0], incubation_sigma),
+                *_WU,
+                "pooled mean only, with the lognormal shape and the coefficient of variation "
+                "borrowed from Lauer et al. 2020",
+            ),
+            incubation[1:],
         ),
         _COVID_ADMISSION._replace(note=borrowed),
         _COVID_DEATH._replace(note=f"{borrowed}; {_COVID_DEATH.note}"),
@@ -185,13 +235,14 @@ _TABLE = (
         _COVID_ADMISSION,
         _COVID_DEATH,
     ),
-    _variant("Delta", generation_mean=3.8, incubation_mean=4.41),
-    _variant("Omicron", generation_mean=3.0, incubation_mean=3.42),
+    _variant("Delta", generation=(3.8, 3.7, 4.0), incubation=(4.41, 3.76, 5.05)),
+    # Only the lower end of its incubation period's interval is on record, so that is mirrored.
+    _variant("Omicron", generation=(3.0, 2.7, 3.2), incubation=(3.42, 2.88, 3.42**2 / 2.88)),
     Disease(
         "influenza",
         "influenza",
         Estimate(_gamma(3.2, 2.1), *_CHAN, f"intrinsic interval, US households; {_GAMMA}"),
-        Estimate(_by_median(1.4, 1.51), *_LESSLER, "influenza A"),
+        _reviewed((1.4, 1.3, 1.5), (1.51, 1.43, 1.6), "influenza A"),
         None,
         None,
     ),
@@ -199,7 +250,7 @@ _TABLE = (
         "rsv",
         "RSV",
         Estimate(_gamma(7.5, 2.1), *_VINK, f"{_SERIAL}; {_GAMMA}"),
-        Estimate(_by_median(4.4, 1.24), *_LESSLER, ""),
+        _reviewed((4.4, 3.9, 4.9), (1.24, 1.13, 1.35)),
         None,
         None,
     ),
@@ -212,28 +263,39 @@ _TABLE = (
             f"{_SERIAL}; pooled mean only, with the coefficient of variation borrowed from one of "
             f"the paper's data sets, Chapin's (mean 11.9, sd 2.56); {_GAMMA}",
         ),
-        Estimate(_by_median(12.5, 1.23), *_LESSLER, ""),
+        _reviewed((12.5, 11.8, 13.3), (1.23, 1.18, 1.28)),
         None,
         None,
     ),
     Disease(
         "mpox",
         "mpox (clade IIb)",
-        Estimate(_gamma(8.5, 5.0), *_MADEWELL, f"{_SERIAL}; United States, 2022"),
-        Estimate(Delay("LogNormal", mean=5.6, sd=4.4), *_MADEWELL, "to first symptoms, not rash"),
+        _by_moments(
+            "Gamma", (8.5, 7.3, 9.9), (5.0, 4.0, 6.4), *_MADEWELL, f"{_SERIAL}; United States, 2022"
+        ),
+        _lognormal_within(
+            Estimate(
+                Delay("LogNormal", mean=5.6, sd=4.4), *_MADEWELL, "to first symptoms, not rash"
+            ),
+            (math.exp(1.2), math.exp(1.8)),
+            (0.5, 1.0),
+        ),
         None,
         None,
     ),
     Disease(
         "mpox-clade-i",
         "mpox (clade I)",
-        Estimate(
-            _shifted_weibull(17.5, 10.5, least=1),
+        _by_moments(
+            "Weibull",
+            (17.5, 14.1, 21.5),
+            (10.5, 7.8, 15.1),
             *_MARZIANO,
             f"{_SERIAL}; 32 household pairs from before clade Ib; the paper's 11 pairs from a "
             "hospital outbreak give a mean of 11.4",
+            least=1,
         ),
-        Estimate(_shifted_weibull(9.8, 2.9, least=4), *_MARZIANO, "15 cases"),
+        _by_moments("Weibull", (9.8, 8.5, 11.5), (2.9, 2.0, 4.6), *_MARZIANO, "15 cases", least=4),
         None,
         None,
     ),
@@ -241,7 +303,7 @@ _TABLE = (
         "ebola",
         "Ebola",
         Estimate(_gamma(15.3, 9.3), *_WHO_2014, _SERIAL),
-        Estimate(_gamma(10.3, 8.2), *_WHO_2015, ""),
+        _by_moments("Gamma", (10.3, 9.9, 10.7), (8.2, 7.8, 8.6), *_WHO_2015, ""),
         Estimate(_gamma(5.0, 4.7), *_WHO_2014, ""),
         Estimate(_gamma(8.2, 6.4), *_WHO_2015, ""),
     ),
@@ -249,7 +311,7 @@ _TABLE = (
         "sars",
         "SARS",
         Estimate(Delay("Weibull", mean=8.4, sd=3.8), *_LIPSITCH, _SERIAL),
-        Estimate(_by_median(4.0, 1.81), *_LESSLER, ""),
+        _reviewed((4.0, 3.6, 4.4), (1.81, 1.67, 1.95)),
         Estimate(
             _gamma(4.85, 3.49), *_DONNELLY, "early in the epidemic; the mean later fell towards 3"
         ),
@@ -327,7 +389,9 @@ def diseases() -> pd.DataFrame:
         - ``mean``, ``sd``: those of the `Delay`, in days. Whole days add about 1/6 to the
           published variance;
         - ``source``, ``doi``: the paper;
-        - ``note``: what stands in for what, or is borrowed or assumed; it may be empty.
+        - ``note``: what stands in for what, or is borrowed or assumed; it may be empty;
+        - ``uncertain``: text for the same delay with the paper's 95% intervals as priors, which
+          ``uncertain_delays=True`` selects; empty where no interval is on record.
 
     Examples
     --------
@@ -339,7 +403,9 @@ def diseases() -> pd.DataFrame:
     for disease in _TABLE:
         for quantity in QUANTITIES:
             if (estimate := getattr(disease, quantity)) is not None:
-                delay, *cited = estimate
-                rows.append((disease.name, quantity, delay.to_text(), delay.mean, delay.sd, *cited))
-    columns = ["disease", "quantity", "delay", "mean", "sd", "source", "doi", "note"]
+                delay, *cited, uncertain = estimate
+                figures = delay.to_text(), delay.mean, delay.sd
+                vague = uncertain.to_text() if uncertain else ""
+                rows.append((disease.name, quantity, *figures, *cited, vague))
+    columns = ["disease", "quantity", "delay", "mean", "sd", "source", "doi", "note", "uncertain"]
     return pd.DataFrame(rows, columns=columns)

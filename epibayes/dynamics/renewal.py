@@ -26,6 +26,7 @@ _PROBLEM = (
     given(1),  # the susceptibles of each region, or of any; with infinity they are not depleted
     given(0, types.int64),  # how many of the days before to return
     given(0, types.int64),  # 1 if a seed is the first day's infections, reached by steady growth
+    given(2),  # the infectiousness of imported cases, shaped as R; or with no days, for none
 )
 
 
@@ -71,6 +72,7 @@ def _renew(
     population: np.ndarray,
     lead: np.ndarray,
     grows: np.ndarray,
+    inflow: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the infections that were asked for and, for the adjoint, all of them and their slopes.
 
@@ -85,6 +87,8 @@ def _renew(
         raise OptionError("seed_infections must have one entry for each row of rt.")
     if len(population) != 1 and len(population) != regions:
         raise OptionError("population must have one entry for each row of rt.")
+    if inflow.shape[1] and inflow.shape != r.shape:
+        raise OptionError("The imported infections must have the days and the rows of rt.")
     if weights[0] > 0:
         raise OptionError(AT_LAG_ZERO)
 
@@ -111,7 +115,7 @@ def _renew(
 
         susceptible = size if size > 0 else np.nan
         for t in range(start, start + days):
-            infectious = 0.0
+            infectious = inflow[region, t - start] if inflow.shape[1] else 0.0
             for lag in range(len(weights) - 1, 0, -1):
                 infectious += weights[np.uint64(lag)] * infections[region, np.uint64(t - lag)]
             today, slope = _in_range(r[region, t - start]), 1.0
@@ -131,7 +135,7 @@ def _renew(
 
 
 @kernel(
-    types.Tuple([owned(2), owned(2), owned(1), owned(1)])(
+    types.Tuple([owned(2), owned(2), owned(1), owned(1), owned(2)])(
         *_PROBLEM, given(2), given(3), given(2), given(0, types.int64)
     )
 )
@@ -142,12 +146,13 @@ def _adjoint(
     population: np.ndarray,
     lead: np.ndarray,
     grows: np.ndarray,
+    inflow: np.ndarray,
     infections: np.ndarray,
     slopes: np.ndarray,
     cotangent: np.ndarray,
     of_weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Sweep back from the last day; return the gradients in the first four arguments.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Sweep back from the last day; return the gradients in the first four arguments and `inflow`.
 
     That in the weights takes as long as the rest, and is left at 0 unless it is asked for.
     """
@@ -157,7 +162,7 @@ def _adjoint(
     start, hidden = end - r.shape[1], end - cotangent.shape[1]
     by_r, by_seeds = filled(r.shape, 0.0), filled(seeds.shape, 0.0)
     by_weights, by_population = filled(weights.shape, 0.0), filled(population.shape, 0.0)
-    by_infectious = filled((end,), 0.0)
+    by_infectious, by_inflow = filled((end,), 0.0), filled(inflow.shape, 0.0)
     for region in range(regions):
         own, place = min(region, len(seeds) - 1), min(region, len(population) - 1)
         by_susceptible, by_log_rs, by_first_log_r = 0.0, 0.0, 0.0
@@ -176,6 +181,8 @@ def _adjoint(
                 by_seeds[own, 0] += total * slopes[region, t, 1]
             elif start - t <= seeds.shape[1]:
                 by_seeds[own, seeds.shape[1] - (start - t)] += total
+        for t in range(inflow.shape[1]):
+            by_inflow[region, t] = by_infectious[start + t]
         # The population is the first number of susceptibles, and divides every R.
         by_population[place] += by_susceptible - by_log_rs / population[place]
         if grows[()]:
@@ -185,21 +192,21 @@ def _adjoint(
             for t in range(start, end):
                 total += by_infectious[np.uint64(t)] * infections[region, np.uint64(t - lag)]
             by_weights[lag] += total
-    return by_r, by_seeds, by_weights, by_population
+    return by_r, by_seeds, by_weights, by_population, by_inflow
 
 
 class Renew(KernelOp):
     """The recursion I[t] = R[t] * sum(weights[s] * I[t - s]) in each of several regions."""
 
     kernel, gradient_kernels = _renew, (_adjoint,)
-    gufunc_signature = "(g,t),(h,m),(w),(p),(),()->(g,u),(g,v),(g,v,s)"
+    gufunc_signature = "(g,t),(h,m),(w),(p),(),(),(i,j)->(g,u),(g,v),(g,v,s)"
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Return the gradients of the infections in R, the seeds, the weights and the people."""
+        """Return the gradients in R, the seeds, the weights, the people and the inflow."""
         gradients = [grad_not_implemented(self, i, item) for i, item in enumerate(inputs)]
         if all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
             known = (*inputs, *outputs[1:], cotangents[0])
-            gradients[:4] = RenewAdjoint()(*known, np.int64(0))
+            *gradients[:4], gradients[6] = RenewAdjoint()(*known, np.int64(0))
             gradients[2] = RenewAdjoint()(*known, np.int64(1))[2]
         return gradients
 
@@ -208,7 +215,9 @@ class RenewAdjoint(KernelOp):
     """The backward sweep of `Renew`."""
 
     kernel = _adjoint
-    gufunc_signature = "(g,t),(h,m),(w),(p),(),(),(g,v),(g,v,s),(g,u),()->(g,t),(h,m),(w),(p)"
+    gufunc_signature = (
+        "(g,t),(h,m),(w),(p),(),(),(i,j),(g,v),(g,v,s),(g,u),()->(g,t),(h,m),(w),(p),(i,j)"
+    )
 
 
 class GrowthRates(KernelOp):
@@ -218,6 +227,23 @@ class GrowthRates(KernelOp):
     gufunc_signature = "(t),(w)->(t)"
 
 
-def growth_rate(r: Any, weights: np.ndarray) -> Any:
+def renew_locally(
+    r: Any, weights: Any, seeds: Any, population: np.ndarray, lead: int, inflow: Any
+) -> Any:
+    """Return the local infections by region and day, where imported ones infect too.
+
+    `inflow` is their infectiousness, shaped as `r`. `seeds` are the first day's local infections.
+    Those of the `lead` days before grow as if imports had always stood to them as they do on that
+    day, so that a steady state stays steady.
+    """
+    seeds = seeds[:, None]
+    r = pt.concatenate([r[:, :1] * (1 + inflow[:, :1] / seeds), r[:, 1:]], axis=1)
+    inflow = pt.concatenate([0 * inflow[:, :1], inflow[:, 1:]], axis=1)
+    fixed = map(as_data, (population, np.int64(lead), np.int64(1)))
+    return Renew()(r, seeds, weights, *fixed, inflow)[0]
+
+
+def growth_rate(r: Any, weights: Any) -> Any:
     """Return the growth rate per day that each R, if it lasted, would bring. It has no gradient."""
-    return GrowthRates()(pt.log(r), as_data(weights))
+    is_known = isinstance(weights, np.ndarray)
+    return GrowthRates()(pt.log(r), as_data(weights) if is_known else weights)

@@ -25,7 +25,9 @@ _INFORMATIVE = 0.45
 def power_scaling(fit: Any) -> pd.DataFrame:
     """Do the work of `Fit.prior_sensitivity`."""
     posterior, likelihoods = fit.posterior, fit.groups.get("log_likelihood")
-    small = entries(posterior, small_names(fit, fit.shown_names))
+    known = fit.blueprint.parameters if fit.blueprint else {}
+    names = [n for n in fit.shown_names if not getattr(known.get(n), "external", False)]
+    small = entries(posterior, small_names(fit, names))
     small = {n: v for n, v in small.items() if np.isfinite(v).all() and v.max() > v.min()}
     table = pd.DataFrame(index=pd.Index(list(evenly(small, _MOST_ROWS)), name="variable"))
     densities = {"prior": _log_priors(fit), "likelihood": likelihoods and likelihoods.values()}
@@ -53,7 +55,8 @@ def _log_priors(fit: Any) -> list[np.ndarray]:
     posterior, model = fit.posterior, fit.model
     found, others = [], model.free_RVs
     if fit.blueprint is not None:
-        free = [(name, p.prior) for name, p in fit.blueprint.parameters.items() if p.is_free]
+        own = fit.blueprint.parameters.items()
+        free = [(name, p.prior) for name, p in own if p.is_free and not p.external]
         found = [prior.uncut.logpdf(posterior[n].values) for n, prior in free if n in posterior]
         others = [rv for rv in others if rv.name in fit.blueprint.changes.added]
     return found + (for_each_draw(model, log_densities(model, others), posterior) if others else [])

@@ -17,7 +17,7 @@ from epibayes.data.gridding import label
 from epibayes.data.notes import listed
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.dynamics.band import Band, picking
-from epibayes.dynamics.delays import Delay, trimmed
+from epibayes.dynamics.delays import Delay, generation_weights, trimmed
 from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
@@ -35,6 +35,7 @@ from epibayes.models.components.rt_summaries import (
     r_sentence,
     r_table,
 )
+from epibayes.models.components.uncertain_delays import UncertainDelay, other_priors
 from epibayes.models.parameters import Quantity, declare, with_priors
 from epibayes.models.priors import Priors
 from epibayes.models.registry import factory
@@ -53,6 +54,8 @@ def death_deconvolution(
     disease: str | None = None,
     counted: str | None = None,
     delay: Any = None,
+    generation_interval: Any = None,
+    uncertain_delays: bool = False,
     transmission_days: int | None = None,
     mu: float = 13.0,
     policy_factor: float = 0.01,
@@ -77,7 +80,13 @@ def death_deconvolution(
     counted : {"deaths", "admissions", "cases"}, optional
         What the disease's delay leads to. By default, what the series' name mentions, or deaths.
     delay : Delay, optional
-        Days from infection to the event, in place of the disease's.
+        Days from infection to the event, in place of the disease's. It may have priors, which
+        makes variables such as ``delay_mean``.
+    generation_interval : Delay, optional
+        Days from one infection to the next, in place of `transmission_days`. It may have priors.
+        R is NaN until its longest lag has passed.
+    uncertain_delays : bool
+        Let the disease's delay carry its published uncertainty, where `diseases` has it.
     transmission_days : int, optional
         The post's T: days after infection on which a person infects others, all equally. It is 7
         for COVID-19, and for another disease it gives that disease's mean generation interval.
@@ -108,13 +117,16 @@ def death_deconvolution(
         raise OptionError(f"prior_only must be true or false, not {prior_only!r}.")
     given, original, notes = delays.mended_counts(counts)
     given.require_daily("death_deconvolution")
-    assumed = Assumptions.of(disease, counts, notes)
-    span, usual_span = _transmission_days(assumed, transmission_days)
+    assumed = Assumptions.of(disease, counts, notes, uncertain_delays)
+    weights, interval, of_interval = _interval(assumed, generation_interval, transmission_days)
+    span = len(weights) - 1
     lead = check_whole("lead_days", lead_days, span + 1, 730)
     series = _from_before_the_first(given, lead, notes)
     kind = assumed.counted(counted, given.name, "deaths")
     lag, is_preset = assumed.delay(delay, kind)
-    pmf, length = trimmed(lag.pmf, 1e-6), len(series)
+    unsure = UncertainDelay.of(lag, "delay", 1e-6)
+    uncertain = [*filter(None, (interval, unsure))]
+    pmf, length = unsure.central if unsure else trimmed(lag.pmf, 1e-6), len(series)
     if pmf[: np.argmax(series.values > 0) + 1].sum() < 0.5:
         raise DataError(
             f"The delay (mean {lag.mean:.0f} days) reaches back past the first infections. Make "
@@ -125,18 +137,18 @@ def death_deconvolution(
     chosen = entry_for(by_region, region, "policies", notes)
     starts = start_positions(chosen or {}, series)
     dispersion = {"k": delays.DISPERSION} if noise == "negative_binomial" else {}
-    parameters = with_priors(dispersion, priors)
+    parameters = with_priors(dispersion, other_priors(priors, uncertain))
+    parameters |= {name: item for each in uncertain for name, item in each.parameters.items()}
 
     blueprint = Blueprint("Deconvolution", series, parameters, notes=notes)
     blueprint.call.data = original
     blueprint.call.options.update(delay=lag.to_text(), policies=chosen or None)
-    blueprint.call.options.update(disease=assumed.option, counted=kind, transmission_days=span)
-    presets = {"delay": is_preset, "transmission_days": span == usual_span}
+    blueprint.call.options.update(disease=assumed.option, counted=kind, **of_interval)
+    presets = {"delay": is_preset, "transmission_days": span == _usual_days(assumed)}
     blueprint.call.without_presets = {name: None for name, found in presets.items() if found}
     blueprint.call.without_presets["counted"] = counted
     blueprint.reporters.append(assumed.reporter())
     blueprint.sampling = Sampling({"draws": 1500, "tune": 700, "target_accept": 0.9}, "nuts")
-    blueprint.simulator = Simulator(functools.partial(_still_to_come, pmf), horizon=28)
     with start_model(blueprint) as model:
         log_infections = pm.Flat("log_infections", shape=(model.dim_lengths[DATE],), dims=DATE)
         infections = pm.Deterministic("infections", pt.exp(log_infections), dims=DATE)
@@ -146,16 +158,16 @@ def death_deconvolution(
         # integrating it out turns Poisson counts into exactly the post's multinomial.
         pm.Potential("flat_on_simplex", log_share.sum())
 
-        later, weights = np.arange(span, length), np.append(0, np.full(span, 1 / span))
-        infectious = ops.convolve(infections, weights, lead_days=span)
-        log_r = picking(later) @ log_infections - pt.log(infectious)
+        value = {name: item for each in uncertain for name, item in each.declare().items()}
+        lags, later = unsure.pmf(value) if unsure else pmf, np.arange(span, length)
+        log_r = _log_r(log_infections, infections, weights, later)
         change = Band(np.array([[-1.0, 1.0]]), np.arange(len(later) - 1)) @ log_r
         relaxed = np.isin(later[1:], [day for days in starts.values() for day in days])
         falling = as_data(penalty * np.where(relaxed, factor, 1.0))
         stiffness = pt.switch(change > 0, as_data(penalty), falling)
         pm.Potential("smoothness", -pt.sum(stiffness * change**2))
 
-        expected = ops.convolve(infections, pmf)  # nobody is infected before the first date
+        expected = ops.convolve(infections, lags)  # nobody is infected before the first date
         chance = observation.poisson()
         if dispersion:
             chance = observation.negative_binomial(declare("k", parameters["k"]))
@@ -164,19 +176,49 @@ def death_deconvolution(
             blueprint.streams.append(_observe_the_total(series, expected, chance))
         else:
             observation.observe(series, expected, chance)
-        _add_results(len(series), infections, log_r, weights, pmf)
+        if interval:
+            # The penalty keeps the central interval. It has no normalising constant, so it would
+            # favour whichever interval makes R smooth, whatever the counts.
+            weights = interval.pmf(value)
+            log_r = _log_r(log_infections, infections, weights, later)
+        _add_results(later, infections, log_r, weights, lags, len(pmf))
+    blueprint.simulator = Simulator(functools.partial(_still_to_come, lags), horizon=28)
     _describe(blueprint, pmf, starts, span)
+    blueprint.reporters.append(delays.delay_reporter(blueprint, uncertain))
     return model
 
 
-def _transmission_days(assumed: Assumptions, given: Any) -> tuple[int, int]:
-    """Return T, and what it is for the disease unless it is given."""
+def _usual_days(assumed: Assumptions) -> int:
+    """Return the T of the disease."""
     mean = assumed.disease.generation_interval.delay.mean
-    usual = 7 if assumed.disease.name == "covid-19" else round(2 * mean - 1)
-    span = usual if given is None else check_whole("transmission_days", given, 1, 365)
-    even = Delay(np.append(0, np.full(span, 1 / span)))
-    assumed.state("generation interval", even, f"even over {span} days")
-    return span, usual
+    return 7 if assumed.disease.name == "covid-19" else round(2 * mean - 1)
+
+
+def _interval(
+    assumed: Assumptions, given: Any, days: Any
+) -> tuple[np.ndarray, UncertainDelay | None, dict[str, Any]]:
+    """Return the generation interval's central probabilities, any variables, and its option."""
+    if given is None:
+        span = _usual_days(assumed) if days is None else days
+        span = check_whole("transmission_days", span, 1, 365)
+        weights = np.append(0, np.full(span, 1 / span))
+        assumed.state("generation interval", Delay(weights), f"even over {span} days")
+        return weights, None, {"transmission_days": span}
+    if days is not None:
+        raise OptionError(
+            "Give generation_interval or transmission_days, not both. In a refit, set the other "
+            "to None."
+        )
+    delay = assumed.generation_interval(given)[0]
+    weights = generation_weights(delay.central)
+    uncertain = UncertainDelay.of(delay, "generation_interval", 1e-5)
+    option = {"generation_interval": delay.to_text()}
+    return uncertain.central if uncertain else weights, uncertain, option
+
+
+def _log_r(log_infections: Any, infections: Any, weights: Any, days: np.ndarray) -> Any:
+    infectious = ops.convolve(infections, weights, lead_days=int(days[0]))
+    return picking(days) @ log_infections - pt.log(infectious)
 
 
 def _from_before_the_first(counts: Counts, lead: int, notes: list[str]) -> Counts:
@@ -198,16 +240,21 @@ def _observe_the_total(counts: Counts, expected: Any, chance: observation.Noise)
 
 
 def _add_results(
-    length: int, infections: Any, log_r: Any, weights: np.ndarray, pmf: np.ndarray
+    later: np.ndarray, infections: Any, log_r: Any, weights: Any, pmf: Any, lags: int
 ) -> None:
-    days = np.arange(length)
-    since = days + 1 - len(weights)
+    """Record the curves. `later` are the days that have an R, and `pmf` has so many `lags`."""
+    days = np.arange(later[-1] + 1)
+    since = days - later[0]
     r = pt.exp(picking(np.maximum(since, 0), np.where(since < 0, np.nan, 1)) @ log_r)
     growth = pm.Deterministic("growth_rate", growth_rate(r, weights), dims=DATE)
     pm.Deterministic("R", r, dims=DATE)
     pm.Deterministic("doubling_time", math.log(2) / growth, dims=DATE)
-    waiting = np.maximum(1 - np.cumsum(pmf), 0)[np.minimum(days[::-1], len(pmf) - 1)]
-    pm.Deterministic("still_to_come", pt.sum(as_data(waiting) * infections))
+    ages = np.minimum(days[::-1], lags - 1)
+    if isinstance(pmf, np.ndarray):
+        waiting = as_data(np.maximum(1 - np.cumsum(pmf), 0)[ages])
+    else:
+        waiting = picking(ages) @ pt.maximum(1 - pt.cumsum(pmf), 0)
+    pm.Deterministic("still_to_come", pt.sum(waiting * infections))
 
 
 def _describe(
@@ -251,7 +298,6 @@ def _describe(
             uninformed_from=counts.dates[seen_until + 1] if seen_until + 1 < len(counts) else None,
         ),
         Reporter(sections=functools.partial(policy_sections, blueprint)),
-        Reporter(sections=functools.partial(delays.delay_sections, blueprint)),
     ]
 
 
@@ -267,11 +313,16 @@ def _headlines(latest: Any, few: bool, posterior: xr.Dataset) -> list[str]:
     ]
 
 
-def _still_to_come(pmf: np.ndarray, future: Future) -> dict[str, np.ndarray]:
+def _still_to_come(pmf: Any, future: Future) -> dict[str, np.ndarray]:
     """Return the counts that will follow from the infections so far."""
     infections, days = future["infections"], future.intervals
     length = infections.shape[1]
-    lags = np.pad(pmf, (0, length + days))
-    mean = infections @ linalg.hankel(lags[1 : length + 1], lags[length : length + days])[::-1]
+    if isinstance(pmf, np.ndarray):
+        lags = np.pad(pmf, (0, length + days))
+        mean = infections @ linalg.hankel(lags[1 : length + 1], lags[length : length + days])[::-1]
+    else:  # each draw has its own delay
+        padded = pt.vector()
+        ahead = ops.convolve(padded, pmf, lead_days=length)
+        (mean,) = future.evaluate([ahead], {padded: np.pad(infections, [(0, 0), (0, days)])})
     k = future["k"][:, None] if "k" in future.parameters() else None
     return {"counts": scatter(mean, k, future.rng), "expected": mean}

@@ -44,6 +44,8 @@ class Parameter:
         It is no result, as a dispersion is not, so the verdict lets it rest on its prior.
     label : str
         What readers see in place of a name that would mislead them.
+    external : bool
+        Its prior is other evidence, as a delay's is, so power-scaling leaves that prior as it is.
     """
 
     meaning: str
@@ -52,6 +54,7 @@ class Parameter:
     upper: float = math.inf
     nuisance: bool = False
     label: str = ""
+    external: bool = False
 
     @property
     def is_free(self) -> bool:

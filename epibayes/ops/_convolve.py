@@ -23,7 +23,7 @@ def convolve(series: Any, delay: Any, *, lead_days: int = 0) -> pt.TensorVariabl
         Events a day, such as infections: a vector, or a matrix with a row for each region.
     delay : Delay, array or tensor
         The probabilities of lags of 0, 1, 2, ... days. They are used as given, so a sum below 1
-        means that some events are never counted.
+        means that some events are never counted. A `Delay` with priors is refused.
     lead_days : int
         The first days of the series, which add to later days but are left out of the result.
 

@@ -32,7 +32,7 @@ def renew(
         The reproduction number of each day: a vector, or a matrix with a row for each region.
     generation_interval : Delay, array or tensor
         The probabilities of lags of 0, 1, 2, ... days. The first must be 0, and they are rescaled
-        to sum to 1.
+        to sum to 1. A `Delay` with priors is refused: give a tensor instead.
     seed_infections : number, array or tensor
         Either one number, the infections on the first day, which earlier days lead up to at the
         growth rate that ``rt[0]`` implies; or a vector, the infections on the days just before the
@@ -84,6 +84,7 @@ def renew(
         pt.atleast_1d(people.tensor),
         as_data(np.int64(lead)),
         as_data(np.int64(grows)),
+        as_data(np.zeros((1, 0))),
     )[0]
     return infections if ndim == 2 else infections[0]
 

@@ -48,12 +48,17 @@ class RenewalCoordinates:
         return total, as_data(np.hstack([part.precision for part in parts]))
 
     def _trust(self, value: Mapping[str, Any]) -> Any:
-        """Return each region's information, relative to that at the rough fit's k."""
+        """Return each region's information, relative to that at the rough fit's k and interval."""
         trust = 0.0
         for i, source in enumerate(self._design.sources):
             share, poisson, extra = np.array([fit.noise[i] for fit in self._fits]).T
             k = value[f"k{source.suffix}"]
             trust += as_data(share * (poisson + extra)) / (as_data(poisson) + 1 / k)
+        if (design := self._design).interval:
+            # Counts fix the growth rate, and log R is about that times the mean interval.
+            lags = np.arange(len(design.weights))
+            mean = pt.sum(design.generation(value) * as_data(lags / (design.weights @ lags)))
+            trust /= mean**2
         return trust
 
     def walk(self, steps: Any, step_sd: Any, value: Mapping[str, Any]) -> Any:
@@ -103,8 +108,8 @@ class RenewalCoordinates:
         # Counts are in proportion to the level unless susceptibles run short. Then it takes a
         # second Newton step to find the level that suits them.
         for _ in range(1 + np.isfinite(design.population).any()):
-            infections = design.infections(log_r, {"initial_infections": pt.exp(log_level)})[0]
-            means = (source.expected(infections, design.span, value) for source in design.sources)
+            course = design.course(log_r, {**value, "initial_infections": pt.exp(log_level)})
+            means = design.expected(course, value)
             total = pt.add(1e-100, *(band @ mean for band, mean in zip(sums, means, strict=True)))
             log_level -= self._joined("level_gain") * pt.log(total)
         return -log_level

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import REGION
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import OptionError
@@ -53,10 +54,12 @@ def advance(design: Design, value: Mapping[str, Any], damping: Any, future: Futu
     factors = on_days(future.scenario, "R", np.array(longer.span))
     shift = np.log(np.maximum(factors, _LEAST_FACTOR)).ravel() if future.scenario else 0.0
     given = {log_r: _continued(design, longer, value, damping, future) + shift}
-    infections, effective = longer.infections(log_r, value)
-    r = pt.exp(longer.by_interval(effective))
-    curves = [r, growth_rate(r, design.weights), longer.by_interval(infections, total=True)]
-    means = [source.expected(infections, longer.span, value) for source in sources]
+    course = longer.course(log_r, value)
+    r, weights = pt.exp(longer.by_interval(course.log_r)), design.generation(value)
+    curves = [r, growth_rate(r, weights), longer.by_interval(course.infections, total=True)]
+    means = longer.expected(course, value)
+    if design.imports:
+        means[0] += as_data(design.imports.in_intervals(sources[0], so_far=False).ravel())
     rows = future.evaluate(curves + means, given)
     results = [values.reshape(len(values), design.regions, -1) for values in rows]
 
@@ -81,12 +84,14 @@ def _continued(design: Design, longer: Design, value: Any, damping: Any, future:
     """Return each draw's daily log R over the longer design."""
     log_r, walk, days = design.log_r(value), design.walk, longer.last - design.last
     sds = walk.local_sd(future.model, "walk", value["walk_sd"]) * pt.ones_like(value["walk"])
-    wanted = [log_r, design.infections(log_r, value)[1], value.get("effect", log_r[:0]), sds]
+    wanted = [log_r, design.course(log_r, value).log_r, value.get("effect", log_r[:0]), sds]
     rows = future.evaluate(wanted)
     past, effective, effects, sds = (item.reshape(len(item), design.regions, -1) for item in rows)
     whole = np.concatenate([past, np.repeat(past[..., -1:], days, axis=2)], axis=2)
     if damping is None:
-        drift = _faded(design, effective, sds, days, future.rng)
+        drift = _faded(
+            design, effective, sds, _mean_interval(design, value, future), days, future.rng
+        )
     else:
         drift = walk.ahead(effective[..., -1], sds[..., -1], days, damping, future.rng)
     whole[..., -drift.shape[-1] :] += drift
@@ -95,7 +100,17 @@ def _continued(design: Design, longer: Design, value: Any, damping: Any, future:
     return whole.reshape(len(past), -1)
 
 
-def _faded(design: Design, log_r: np.ndarray, sds: np.ndarray, days: int, rng: Any) -> np.ndarray:
+def _mean_interval(design: Design, value: Any, future: Future) -> Any:
+    """Return the mean generation interval in days; if it is uncertain, with a row a draw."""
+    weights = design.weights
+    if design.interval:
+        weights = future.evaluate([design.generation(value)])[0][:, None]
+    return weights @ np.arange(len(design.weights))
+
+
+def _faded(
+    design: Design, log_r: np.ndarray, sds: np.ndarray, interval: Any, days: int, rng: Any
+) -> np.ndarray:
     """Return what to add to log Rt, over its last few days and then from its last value on.
 
     A trend that has been steady goes on, and one that has wandered fades fast. The walk merely
@@ -108,7 +123,7 @@ def _faded(design: Design, log_r: np.ndarray, sds: np.ndarray, days: int, rng: A
     size = np.mean(log_r[..., :known][..., -_STEADY_DAYS:] ** 2, axis=-1)
     unrest = np.mean(sds[..., -math.ceil(_STEADY_DAYS / design.knot_days) :] ** 2, axis=-1)
     kept = np.clip(np.exp(-_FADING * unrest / (size + 1e-12)), _LEAST_KEPT, _MOST_KEPT)
-    usual = _USUAL_SD * min(1, design.weights @ np.arange(len(design.weights)) / _USUAL_DAYS)
+    usual = _USUAL_SD * np.minimum(1, interval / _USUAL_DAYS)
     scatter = -2 * np.log(kept) * usual**2
     variance = sds[..., -1] ** 2 + scatter
     shocks = rng.standard_normal((*kept.shape, days)) * np.sqrt(variance / 7)[..., None]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.data import vocabulary
 from epibayes.data.counts import DATE, Counts, as_counts
 from epibayes.data.covariates import Regressors, read_covariates, regressors
 from epibayes.data.notes import listed, quoted
@@ -16,11 +17,13 @@ from epibayes.data.regions import aligned
 from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
 from epibayes.errors import DataError, OptionError, check_choice, check_whole
 from epibayes.models import observation
-from epibayes.models._renewal.design import Design, period_days
+from epibayes.models._renewal.design import Design, period_days, with_totals
+from epibayes.models._renewal.imports import Imports, is_local, split_off, with_imports
 from epibayes.models.components.assumptions import Assumptions
 from epibayes.models.components.delays import delay_note, mended_counts
 from epibayes.models.components.irregular import Habits
 from epibayes.models.components.reporting import Reporting, has_weekdays
+from epibayes.models.components.uncertain_delays import UncertainDelay
 from epibayes.text import file_names
 
 _MOST_DAYS = 20_000
@@ -48,6 +51,8 @@ class Inputs:
         What each series was called before it took its key's name.
     marks : list
         The dates on which policies start.
+    imported : optional
+        The imported cases, as yet unchecked.
     """
 
     series: dict[str, Counts]
@@ -58,6 +63,7 @@ class Inputs:
     marks: list[Any] = field(default_factory=list)
     without_presets: dict[str, Any] = field(default_factory=dict)
     subjects: dict[str, str] = field(default_factory=dict)
+    imported: Any = None
 
     @property
     def first(self) -> Counts:
@@ -68,6 +74,13 @@ class Inputs:
     def regions(self) -> list[str]:
         """The regions' names; none unless several are fitted together."""
         return list(self.series) if self.by == "region" else []
+
+    def fewest(self, key: str) -> int:
+        """Return how many counts a series needs. Local cases, perhaps all 0, are checked later."""
+        has_imports = self.imported is not None
+        return (
+            0 if has_imports and (self.by == "region" or key == next(iter(self.series), key)) else 3
+        )
 
     def per_stream(self, option: str, value: Any) -> dict[str, Any]:
         """Spread an option over the streams; a mapping may leave some out."""
@@ -84,22 +97,23 @@ class Inputs:
         return texts if self.by == "stream" else next(iter(texts.values()), None)
 
 
-def read_series(counts: Any, by: str) -> Inputs:
+def read_series(counts: Any, by: str, imported: Any = None) -> Inputs:
     """Check one series or several, and mend their negative counts."""
     check_choice("by", by, ("stream", "region"))
+    counts, imported = split_off(counts, imported)
     several = isinstance(counts, pd.DataFrame) or (
         isinstance(counts, Mapping) and any(not np.isscalar(item) for item in counts.values())
     )
     if not several:
-        checked, given, notes = mended_counts(counts)
-        return Inputs({checked.name: checked}, None, given, notes)
-    inputs = Inputs({}, by, {}, [])
+        checked, given, notes = mended_counts(counts, 3 * (imported is None))
+        return Inputs({checked.name: checked}, None, given, notes, imported=imported)
+    inputs = Inputs({}, by, {}, [], imported=imported)
     for key, item in counts.items():
         name = str(key)
         if name in inputs.series:
             raise DataError(f"Two series are called {quoted(name)}.")
         try:
-            checked, inputs.data[name], notes = mended_counts(item)
+            checked, inputs.data[name], notes = mended_counts(item, inputs.fewest(name))
         except DataError as error:
             raise DataError(f"{quoted(name)}: {error}") from None
         inputs.series[name], inputs.subjects[name] = replace(checked, name=name), checked.name
@@ -139,6 +153,11 @@ def read_delays(inputs: Inputs, assumed: Assumptions, delay: Any, counted: Any) 
     # Two streams of one kind are more likely to be places.
     is_clear = assumed.is_known and len({kinds[name] for name in missing}) == len(missing)
     if len(given) > 1 and (not is_clear if missing else not isinstance(delay, Mapping)):
+        if names := [name for name in given if "imported" in vocabulary.words(name)]:
+            raise OptionError(
+                f"{quoted(names[0])} seems to hold imported cases, and would be fitted as a "
+                f"stream. Give imported={names[0]!r}, or else a delay for each stream."
+            )
         raise OptionError(
             f"Several streams need a delay each: give delay= as a mapping that has "
             f"{listed(missing or list(given))}, or give disease= and say what each counts with "
@@ -158,16 +177,19 @@ def _of(inputs: Inputs, stream: str) -> str:
     return f" of {stream}" if inputs.by == "stream" else ""
 
 
-def read_interval(inputs: Inputs, assumed: Assumptions, given: Any) -> np.ndarray:
-    """Return the generation interval's probabilities."""
+def read_interval(
+    inputs: Inputs, assumed: Assumptions, given: Any
+) -> tuple[np.ndarray, UncertainDelay | None]:
+    """Return the generation interval's central probabilities, and its variables if it has any."""
     interval, is_preset = assumed.generation_interval(given)
-    weights, text = generation_weights(interval), interval.to_text()
-    if interval.pmf[0] > 0.005:
-        moved = f" Its {interval.pmf[0]:.1%} at lag 0 is moved to later days, keeping the mean."
+    weights, text = generation_weights(interval.central), interval.to_text()
+    uncertain = UncertainDelay.of(interval, "generation_interval", 1e-5)
+    if (same_day := interval.central.pmf[0]) > 0.005:
+        moved = f" Its {same_day:.1%} at lag 0 is moved to later days, keeping the mean."
         inputs.notes[-1] += moved
     inputs.options["generation_interval"] = text
     inputs.without_presets["generation_interval"] = None if is_preset else text
-    return weights
+    return uncertain.central if uncertain else weights, uncertain
 
 
 def read_sources(
@@ -187,10 +209,19 @@ def read_sources(
         of = _of(inputs, name)
         suffix = f"_{stems[name]}" if inputs.by == "stream" else ""
         offset = int(inputs.first.day_of(counts[0].dates[0], name))
-        pmf, by_weekday = trimmed(chosen[name].pmf, 1e-4), has_weekdays(counts, weekdays[name])
+        uncertain = UncertainDelay.of(chosen[name], "delay", 1e-4, name if of else "", suffix)
+        pmf = uncertain.central if uncertain else trimmed(chosen[name].pmf, 1e-4)
+        by_weekday = has_weekdays(counts, weekdays[name])
         dim = f"{stems[name]}_{DATE}" if sources else DATE
         source = Reporting(
-            counts, pmf, by_weekday, offset=offset, suffix=suffix, dim=dim, habits=published
+            counts,
+            pmf,
+            by_weekday,
+            offset=offset,
+            suffix=suffix,
+            dim=dim,
+            habits=published,
+            uncertain=uncertain,
         )
         if lates[name] is not None:
             lates[name] = as_delay(lates[name], f"reporting_delay{of}")
@@ -211,15 +242,34 @@ def _habits(inputs: Inputs, key: str, given: Mapping[str, Any], late: bool) -> H
     trusted = late or bool(about.get("line_list"))
     options = zeros, given["holidays"], given["robust"]
     habits = Habits.read(inputs.series[key], *options, true_at_the_end=trusted)
-    inputs.series[key] = as_counts(habits.counts)
+    inputs.series[key] = as_counts(habits.counts, minimum=inputs.fewest(key))
     inputs.options["holidays"] = habits.holidays and habits.holidays.option
     return habits
+
+
+def read_imports(
+    inputs: Inputs, sources: list[Reporting], local_only: Any
+) -> tuple[list[Reporting], Imports | None]:
+    """Return the sources with the local cases alone in the first, and any imports."""
+    if inputs.imported is None:
+        if local_only is not None:
+            raise OptionError("local_only has no use without imported.")
+        return sources, None
+    is_apart = is_local(
+        local_only, [inputs.subjects[n] for n in inputs.regions] or [inputs.first.name]
+    )
+    first, imports, plain = with_imports(sources[0], inputs.imported, inputs.regions, is_apart)
+    inputs.options["imported"] = plain
+    if inputs.regions:  # whose series lose their own names in a calibration
+        inputs.options["local_only"] = is_apart
+    return [first, *sources[1:]], imports
 
 
 def read_design(
     inputs: Inputs,
     sources: list[Reporting],
-    weights: np.ndarray,
+    imports: Imports | None,
+    interval: tuple[np.ndarray, UncertainDelay | None],
     knot_days: Any,
     population: Any,
     local_scale: bool,
@@ -230,7 +280,7 @@ def read_design(
     # A long run of zeros says nothing of R, and would drag the walk down to explain itself.
     start = min(
         max(source.days[0], source.first_count_day - 7) - round(source.mean_delay)
-        for source in sources
+        for source in with_totals(sources, imports)
     )
     last = max(source.days[-1] for source in sources)
     if last - start > _MOST_DAYS:
@@ -242,7 +292,8 @@ def read_design(
     knot_days = check_whole("knot_days", knot_days, math.ceil((last - start) / _MOST_KNOTS))
     nothing = Regressors([], [{} for _ in sources[0].counts])
     people = _population(inputs, population)
-    return Design(sources, weights, int(start), int(last), knot_days, nothing, people, local_scale)
+    (weights, uncertain), days = interval, (int(start), int(last), knot_days)
+    return Design(sources, weights, *days, nothing, people, local_scale, uncertain, imports)
 
 
 def _population(inputs: Inputs, population: Any) -> np.ndarray:

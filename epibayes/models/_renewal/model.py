@@ -17,11 +17,13 @@ from epibayes.dynamics.band import picking
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.dynamics.scenario import Scope
 from epibayes.errors import check_number
-from epibayes.models._renewal.design import Design
+from epibayes.models._renewal.design import Course, Design
 from epibayes.models._renewal.forecast import advance
+from epibayes.models._renewal.imports import read_imported
 from epibayes.models._renewal.inputs import (
     read_delays,
     read_design,
+    read_imports,
     read_interval,
     read_series,
     read_sources,
@@ -43,7 +45,7 @@ from epibayes.models.reporter import Curve, Reporter
     pooling=("by", "region"),
     dated=("policies",),
     foreseen=("as_of", "holidays"),
-    readers={"policies": read_policies, "covariates": read_covariates},
+    readers={"policies": read_policies, "covariates": read_covariates, "imported": read_imported},
     formerly={"zeros": "observed", "robust": False, "local_scale": False},
 )
 @untraced
@@ -54,6 +56,9 @@ def renewal(
     counted: str | Mapping[str, str] | None = None,
     generation_interval: Any = None,
     delay: Any = None,
+    uncertain_delays: bool = False,
+    imported: Any = None,
+    local_only: bool | None = None,
     reporting_delay: Any = None,
     as_of: Any = None,
     weekday_effects: bool | Mapping[str, bool] | None = None,
@@ -83,11 +88,23 @@ def renewal(
     counted : {"cases", "admissions", "deaths"} or a mapping by stream, optional
         What the disease's delay leads to. By default, what the series' name mentions, or cases.
     generation_interval : Delay, optional
-        Days from one infection to the next, in place of the disease's.
+        Days from one infection to the next, in place of the disease's. It may have priors, which
+        makes variables such as ``generation_interval_mean``.
     delay : Delay, or a mapping with one for each stream, optional
         Days from infection to the date under which a person is counted, in place of the disease's.
+        It may have priors too.
+    uncertain_delays : bool
+        Let the disease's delays carry their published uncertainty, where `diseases` has it.
+    imported : Series, sequence, str or a mapping by region, optional
+        Cases that were infected elsewhere, by the date under which they are counted: a series, a
+        value for each count, the name of a column of `counts`, or a file with a column
+        ``imported``. They infect others, and R is that of local transmission. The counts (of the
+        first stream) include them, unless `local_only`.
+    local_only : bool, optional
+        The counts leave out the imported cases. By default, so if their name says "local".
     reporting_delay : Delay or mapping, optional
-        Days from that date until the count is in the data. The latest counts are then incomplete.
+        Days from the counted date until the count is in the data, which must be known. The latest
+        counts are then incomplete.
     as_of : date, optional
         When the data were taken; by default, the date of the last count.
     weekday_effects : bool or mapping, optional
@@ -131,16 +148,17 @@ def renewal(
     -------
     pymc.Model
         It records ``R``, ``growth_rate`` (per day), ``doubling_time`` (days; negative for
-        halving) and ``infections`` on every date, and ``R_today``.
+        halving) and ``infections`` (the local ones) on every date, and ``R_today``.
     """
     damping = None if damping is None else check_number("damping", damping, 0, 1)
-    inputs = read_series(counts, by)
-    assumed = Assumptions.of(disease, counts, inputs.notes)
-    weights = read_interval(inputs, assumed, generation_interval)
+    inputs = read_series(counts, by, imported)
+    assumed = Assumptions.of(disease, counts, inputs.notes, uncertain_delays)
+    interval = read_interval(inputs, assumed, generation_interval)
     reporting = {"reporting_delay": reporting_delay, "as_of": as_of, "zeros": zeros}
     reporting |= {"weekday_effects": weekday_effects, "holidays": holidays, "robust": robust}
     sources = read_sources(inputs, assumed, read_delays(inputs, assumed, delay, counted), reporting)
-    design = read_design(inputs, sources, weights, knot_days, population, local_scale)
+    sources, imports = read_imports(inputs, sources, local_only)
+    design = read_design(inputs, sources, imports, interval, knot_days, population, local_scale)
     design = with_regressors(inputs, design, policies, covariates, region)
     regions = inputs.regions
     parameters = choose_priors(design, bool(regions), priors)
@@ -160,10 +178,12 @@ def renewal(
     coords |= {source.dim: source.counts[0].dates.values for source in sources[1:]}
     with start_model(blueprint, **coords) as model:
         value = declare_all(blueprint, design, REGION if regions else None)
-        infections, log_effective = design.infections(value["log_R"], value)
-        _record_curves(blueprint, design, infections, log_effective)
-        for source in sources:
-            source.observe(blueprint, infections, design.span, value)
+        course = design.course(value["log_R"], value)
+        _record_curves(blueprint, design, course, value)
+        for source, events in zip(sources, course.events, strict=True):
+            source.observe(blueprint, events, design.span, value)
+            if imports and source.prefix:
+                imports.add_to_streams(blueprint, source)
     onward = functools.partial(advance, design, value, damping)
     # R on the day `start` also sets the growth of the infections before it.
     scope = Scope({name: {"R": 1} for name in ("R", "Rt")}, regions, design.start + 1)
@@ -192,17 +212,19 @@ def _nuts_settings(blueprint: Blueprint, design: Design) -> dict[str, Any]:
     return settings
 
 
-def _record_curves(blueprint: Blueprint, design: Design, infections: Any, log_r: Any) -> None:
-    r = pt.exp(design.by_interval(log_r))
-    growth = growth_rate(r, design.weights)
+def _record_curves(blueprint: Blueprint, design: Design, course: Course, value: Any) -> None:
+    r = pt.exp(design.by_interval(course.log_r))
+    growth = growth_rate(r, design.generation(value))
     record("R", r, DATE)
     record("growth_rate", growth, DATE)
     record("doubling_time", math.log(2) / growth, DATE)
-    record("infections", design.by_interval(infections, total=True), DATE)
+    record("infections", design.by_interval(course.infections, total=True), DATE)
     last = picking(len(blueprint.counts) * np.arange(1, design.regions + 1) - 1)
     record("R_today", last @ r, None)
     blueprint.quantities.update(R=RT, R_today=Quantity("R on the last date"))
-    infected = f"Infections per {blueprint.counts.interval}"
+    infected = (
+        f"{'Local infections' if design.imports else 'Infections'} per {blueprint.counts.interval}"
+    )
     curves = [
         RT_CURVE,
         Curve("Growth rate", "per day", ("growth_rate",), reference=0.0),

@@ -16,7 +16,7 @@ from epibayes.models._renewal.design import Design, period_days
 from epibayes.models._renewal.effects import effects_reporter, fixed_effects
 from epibayes.models._renewal.last_days import abrupt_shifts
 from epibayes.models.blueprint import Blueprint
-from epibayes.models.components.delays import delay_sections, unseen_days
+from epibayes.models.components.delays import delay_reporter, unseen_days
 from epibayes.models.components.reporting import Reporting
 from epibayes.models.components.rt_summaries import (
     FEWEST_COUNTS,
@@ -26,10 +26,15 @@ from epibayes.models.components.rt_summaries import (
     r_table,
 )
 from epibayes.models.reporter import Caution, Reporter
+from epibayes.report import Finding
 
 _LEAST_DOUBLING_DAYS = 1.5
 # Two months, which can still follow a season
 _LONGEST_TELLING_DAYS = 62
+_OF_LOCAL_R = (
+    "R is that of local transmission: the people infected here by each local or imported case. "
+    "Growth, doubling and halving are what it would bring with no more imports."
+)
 
 
 def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: list[Any]) -> None:
@@ -65,10 +70,14 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: li
         uninformed_from=None if timely.all() else counts.dates_at([max(seen_until + 1, 0)])[0],
     )
     effects = [effects_reporter(design, seen_until, fixed)] if design.regressors.names else []
-    delays = Reporter(sections=functools.partial(delay_sections, blueprint))
+    delays = delay_reporter(blueprint, design.uncertain)
     shifts = [
         Reporter(checks=functools.partial(abrupt_shifts, blueprint, s)) for s in design.sources
     ]
+    if design.imports:
+        said = Finding.remark("assumptions", design.imports.assumption())
+        imports = Reporter(headlines=lambda _: [_OF_LOCAL_R], checks=lambda _: [said])
+        blueprint.reporters.append(imports)
     blueprint.reporters += [rt, *shifts, *effects, delays]
 
 
@@ -89,7 +98,7 @@ def _counts_near(design: Design, region: int, days: np.ndarray) -> np.ndarray:
     """
     mean_interval = design.weights @ np.arange(len(design.weights))
     total = np.zeros(len(days))
-    for source in design.sources:
+    for source in design.whole_sources:
         running = _running_total(source, region)
         own = source.counts[region]
         seen = own.observed

@@ -116,6 +116,8 @@ class RoughFit:
             sizes[f"ascertainment{source.suffix}"] = 1
             if source.weekdays:
                 sizes[f"weekday_contrasts{source.suffix}"] = 6
+        of_delays = [name for delay in design.uncertain for name in delay.parameters]
+        sizes |= dict.fromkeys(of_delays, 1)
         ends = np.cumsum([0, *sizes.values()])
         self.parts = {name: slice(*ends[i : i + 2]) for i, name in enumerate(sizes)}
         self.centre, self.spread = np.zeros(ends[-1]), np.ones(ends[-1])
@@ -129,18 +131,18 @@ class RoughFit:
             levels = np.array([np.broadcast_to(quantiles, 3) for quantiles in each]).T
             low, middle, high = np.log(levels) if is_logged(name) else levels
             self.centre[self.parts[name]] = middle
-            self.spread[self.parts[name]] = np.maximum((high - low) / 2, 1e-6)
+            # A delay stays at its prior's median, and the walk learns only how to lean on it.
+            width = 0 if name in of_delays else high - low
+            self.spread[self.parts[name]] = np.maximum(width / 2, 1e-6)
 
         position = pt.vector()
         value = {name: position[part] for name, part in self.parts.items()}
         value |= {name: pt.exp(item) for name, item in value.items() if is_logged(name)}
         value |= {name: item[0] for name, item in value.items() if name.startswith("ascert")}
-        infections = design.infections(design.log_r(value), value)[0]
+        value |= {name: value[name][0] for name in of_delays}
+        expected = design.expected(design.course(design.log_r(value), value), value)
         totals = [observed_totals(source.counts) for source in design.sources]
-        means = [
-            band @ source.expected(infections, design.span, value)
-            for source, (band, _, _) in zip(design.sources, totals, strict=True)
-        ]
+        means = [band @ mean for mean, (band, _, _) in zip(expected, totals, strict=True)]
         rows = pt.matrix()
         self._program = Steps([rows], vectorize_graph(means, {position: rows}))
         self.counts = np.concatenate([values for _, values, _ in totals])

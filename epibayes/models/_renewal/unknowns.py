@@ -19,6 +19,7 @@ from epibayes.models._renewal.effects import effect_names
 from epibayes.models._renewal.rough_fit import follows_walk
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.reporting import Reporting
+from epibayes.models.components.uncertain_delays import other_priors
 from epibayes.models.parameters import (
     Parameter,
     Quantity,
@@ -33,6 +34,7 @@ from epibayes.models.priors import Prior, Priors
 
 def choose_priors(design: Design, pooled: bool, priors: Priors | None) -> dict[str, Parameter]:
     """Choose the priors. Those of levels are centred on the counts, and vague."""
+    priors = other_priors(priors, design.uncertain)
     defaults = {
         "initial_R": Parameter(
             "R when the model begins", Prior("LogNormal", 0.25, 0.6), nuisance=True
@@ -60,16 +62,18 @@ def choose_priors(design: Design, pooled: bool, priors: Priors | None) -> dict[s
             raise OptionError(f"{name} cannot be fixed at 0. A small number has the same effect.")
 
     counted = given[f"ascertainment{main.suffix}"].typical
-    begun = main.first_count_day - main.days[0]
+    whole = design.whole_sources[0]
+    begun = whole.first_count_day - main.days[0]
     rates = [item.values / item.spans / (item.covered / item.spans) for item in main.counts]
     daily = [np.repeat(row, main.counts[0].lengths) for row in rates]
     early = [row[begun:][~np.isnan(row[begun:])][:7].mean() for row in daily]
     levels = np.log((np.array(early) + 0.1) / counted)
     centred = {"initial_infections": Prior("LogNormal", levels.mean(), math.hypot(2, levels.std()))}
     for source in design.sources[1:]:
-        ratio = counted * _daily_mean(source) / _daily_mean(main)
+        ratio = counted * _daily_mean(source) / _daily_mean(whole)
         centred[f"ascertainment{source.suffix}"] = Prior("LogNormal", math.log(ratio), 1.5)
-    return with_priors(defaults, {**centred, **(priors or {})})
+    chosen = with_priors(defaults, {**centred, **(priors or {})})
+    return chosen | {k: v for delay in design.uncertain for k, v in delay.parameters.items()}
 
 
 def _with_own_effects(names: Sequence[str], defaults: Any, priors: Any) -> tuple[Any, Any]:
@@ -100,8 +104,10 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
         model.add_coord("covariate", names)
     own = ["initial_R", *(f"k{source.suffix}" for source in design.sources)]
     later = ("initial_infections", "initial_R")[: 1 + follows_walk(parameters)]
+    for delay in design.uncertain:
+        value |= delay.declare()
     for name, parameter in parameters.items():
-        if name in later:
+        if name in later or name in value:
             continue
         if name in own:
             variable = declare(name, parameter, dims=by)

@@ -21,6 +21,7 @@ from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Stream
 from epibayes.models.components.delays import DISPERSION
 from epibayes.models.components.irregular import Habits, stray_chance
+from epibayes.models.components.uncertain_delays import UncertainDelay
 from epibayes.models.parameters import Parameter, Quantity, declare_normals, record
 
 
@@ -47,6 +48,10 @@ class Reporting:
         What ends the names of its variables, and its dimension of time.
     habits : sequence of Habits
         How each region's `counts` are published; by default, on time and with no stray report.
+    uncertain : UncertainDelay, optional
+        The delay, if it has priors. `delay` then holds its central probabilities.
+    prefix : str
+        What begins the names of its counts and their means, if they are part of a larger count.
     """
 
     counts: list[Counts]
@@ -57,6 +62,8 @@ class Reporting:
     suffix: str = ""
     dim: str = DATE
     habits: Sequence[Habits] = ()
+    uncertain: UncertainDelay | None = None
+    prefix: str = ""
 
     def __post_init__(self) -> None:
         if not self.habits:
@@ -97,6 +104,10 @@ class Reporting:
         if self.weekdays:
             own["weekday_sd"] = Parameter("sd of log weekday effects", 0.5, nuisance=True)
         return {f"{name}{self.suffix}": parameter for name, parameter in own.items()}
+
+    def pmf(self, value: Mapping[str, Any]) -> Any:
+        """Return the delay's probabilities: a tensor if it is uncertain, and else an array."""
+        return self.uncertain.pmf(value) if self.uncertain else self.delay
 
     def extended(self, intervals: int) -> "Reporting":
         """Return the complete counts, with blank intervals added at their end."""
@@ -151,7 +162,7 @@ class Reporting:
             )
         grid, days, regions = self.counts[0], np.arange(self.days[0], span.stop), len(self.counts)
         rows = by_region(events, span, regions)
-        daily = ops.convolve(rows, self.delay, lead_days=len(span) - len(days)).ravel()
+        daily = ops.convolve(rows, self.pmf(value), lead_days=len(span) - len(days)).ravel()
         if self.weekdays:
             weekday = weekdays_of(grid, days - self.offset)
             factors = weekday_factors(value[f"weekday_contrasts{self.suffix}"], regions)
@@ -165,14 +176,18 @@ class Reporting:
     ) -> None:
         """Add the likelihood to the current model, and a stream for each region to `blueprint`."""
         model, k = pm.modelcontext(None), pt.atleast_1d(value[f"k{self.suffix}"])
-        mean, name = self.expected(events, span, value), f"counts{self.suffix}"
+        mean, name = self.expected(events, span, value), f"{self.prefix}counts{self.suffix}"
         if np.any(self.reported < 1):
             complete = self.extended(0).expected(events, span, value)
-            record(f"nowcast{self.suffix}", complete, self.dim)
+            record(f"{self.prefix}nowcast{self.suffix}", complete, self.dim)
         strays = self.habits[0].has_strays
         chances = [each.chances(value.get(f"stray_share{self.suffix}")) for each in self.habits]
         if REGION not in model.coords:
-            names = {"name": name, "mean_name": f"expected{self.suffix}", "dim": self.dim}
+            names = {
+                "name": name,
+                "mean_name": f"{self.prefix}expected{self.suffix}",
+                "dim": self.dim,
+            }
             noise = observation.negative_binomial(k[0])
             observation.observe(self.counts[0], mean, noise, stray=chances[0], **names)
             self._report(blueprint, 0)
@@ -184,17 +199,17 @@ class Reporting:
             share = value.get(f"stray_share{self.suffix}", 0.0)
             noise = noise.with_strays(stray_chance(share, as_data(self.disturbed)))
         model.add_coord("observation", np.arange(len(values)))
-        data = pm.Data("counts_data", values.astype(np.int64), dims="observation")
+        data = pm.Data(f"{self.prefix}counts_data", values.astype(np.int64), dims="observation")
         variable = noise.distribution(totals @ mean + 1e-12)
         model.register_rv(variable, name, observed=data, dims=("observation",))
         for region, counts in enumerate(self.counts):
             at = np.arange(len(counts))
             own = picking(region * len(counts) + at) @ mean
-            own = pm.Deterministic(f"expected_{region}", own, dims=DATE)
+            own = pm.Deterministic(f"{self.prefix}expected_{region}", own, dims=DATE)
             noise = observation.negative_binomial(k[region])
             noise = noise.with_strays(chances[region]) if strays else noise
             drawn = noise.draw(over_spans(counts.spans, at) @ own + 1e-12)
-            blueprint.streams.append(Stream(f"counts_{region}", counts, own.name, drawn))
+            blueprint.streams.append(Stream(f"{name}_{region}", counts, own.name, drawn))
             self._report(blueprint, region)
 
     @property

@@ -14,6 +14,7 @@ from epibayes.errors import DataError, EpibayesError, OptionError, check_choice,
 from epibayes.files import StrPath, cache_folder, checksum, expanded, folder_named_by
 from epibayes.fit_settings import settings_for
 from epibayes.text import shown_path
+from epibayes.workflows.studies.columns import named_columns, reading_of
 from epibayes.workflows.studies.toml_text import read_toml
 
 _SOURCES = ("example", "path", "address")
@@ -106,8 +107,14 @@ class Study:
         files = [name for name in self.table("files") if name not in self.changed]
         for name in files:
             self._check_file(name, takes, options)
-        for name in options.keys() & set(takes) - self.changed:
+        paths = {name: options[name] for name in options.keys() & set(takes) - self.changed}
+        columns = named_columns(paths, (), self.path.parent)
+        for name in paths.keys() - columns.keys():
             options[name] = self._located(name, options[name], name in readers)
+        columns |= named_columns({k: options[k] for k in self.changed & options.keys()}, ())
+        for name, column in columns.items():
+            if column not in self.table("series"):
+                options[name] = self._read(self.series_names[0], reading_of(column))
         for name in files:
             found = self.file(name)
             options[name] = os.fspath(found) if isinstance(found, Path) else found
