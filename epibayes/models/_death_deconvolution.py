@@ -18,6 +18,7 @@ from epibayes.data.notes import listed
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.dynamics.band import Band, picking
 from epibayes.dynamics.delays import Delay, generation_weights, trimmed
+from epibayes.dynamics.delays.back_calculation import rough_log_events
 from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
@@ -40,6 +41,7 @@ from epibayes.models.parameters import Quantity, declare, with_priors
 from epibayes.models.priors import Priors
 from epibayes.models.registry import factory
 from epibayes.models.reporter import Curve, Reporter
+from epibayes.models.transforms.scores import scored
 
 # A day's infections count as unseen until this share of their deaths has had time to occur.
 _SEEN_SHARE = 1 / 8
@@ -148,9 +150,15 @@ def death_deconvolution(
     blueprint.call.without_presets = {name: None for name, found in presets.items() if found}
     blueprint.call.without_presets["counted"] = counted
     blueprint.reporters.append(assumed.reporter())
-    blueprint.sampling = Sampling({"draws": 1500, "tune": 700, "target_accept": 0.9}, "nuts")
+    length_of_run = {"draws": 3000, "tune": 1400} if unsure else {"draws": 1500, "tune": 700}
+    blueprint.sampling = Sampling({**length_of_run, "target_accept": 0.9}, "nuts")
     with start_model(blueprint) as model:
-        log_infections = pm.Flat("log_infections", shape=(model.dim_lengths[DATE],), dims=DATE)
+        value = {name: item for each in uncertain for name, item in each.declare().items()}
+        lags, later = unsure.pmf(value) if unsure else pmf, np.arange(span, length)
+        flat = pm.Flat.dist(shape=(model.dim_lengths[DATE],))
+        if unsure and not prior_only:
+            flat = _following_the_delay(flat, series, pmf, lags, penalty)
+        log_infections = model.register_rv(flat, "log_infections", dims=(DATE,))
         infections = pm.Deterministic("infections", pt.exp(log_infections), dims=DATE)
         log_share = log_infections - pt.log(infections.sum())
         pm.Deterministic("P", pt.exp(log_share), dims=DATE)
@@ -158,8 +166,6 @@ def death_deconvolution(
         # integrating it out turns Poisson counts into exactly the post's multinomial.
         pm.Potential("flat_on_simplex", log_share.sum())
 
-        value = {name: item for each in uncertain for name, item in each.declare().items()}
-        lags, later = unsure.pmf(value) if unsure else pmf, np.arange(span, length)
         log_r = _log_r(log_infections, infections, weights, later)
         change = Band(np.array([[-1.0, 1.0]]), np.arange(len(later) - 1)) @ log_r
         relaxed = np.isin(later[1:], [day for days in starts.values() for day in days])
@@ -214,6 +220,24 @@ def _interval(
     uncertain = UncertainDelay.of(delay, "generation_interval", 1e-5)
     option = {"generation_interval": delay.to_text()}
     return uncertain.central if uncertain else weights, uncertain, option
+
+
+def _following_the_delay(
+    variable: Any, counts: Counts, central: np.ndarray, pmf: Any, penalty: float
+) -> Any:
+    """Let samplers move the log infections about a rough curve that slides with the mean delay.
+
+    The counts fix that curve sharply for any one delay, which else leaves a thin and bent ridge.
+    """
+    # Log R is about the growth rate times a generation, which is some four days.
+    curve = rough_log_events(counts.values, central, 16 * penalty)
+    lags = np.arange(len(central))
+    later = pt.sum(pmf * as_data(lags - central @ lags))
+    centre = as_data(curve)
+    for order in (1, 2, 3):
+        curve = np.gradient(curve) / order
+        centre += as_data(curve) * later**order
+    return scored(variable, centre, as_data(np.ones(len(curve))), np.ones((len(curve), 1, 1)))
 
 
 def _log_r(log_infections: Any, infections: Any, weights: Any, days: np.ndarray) -> Any:

@@ -151,7 +151,7 @@ def test_a_misspelling_gets_a_suggestion():
 
 def test_the_table_has_a_cited_row_for_each_estimate():
     table = eb.diseases()
-    assert " ".join(table.columns) == "disease quantity delay mean sd source doi note"
+    assert " ".join(table.columns) == "disease quantity delay mean sd source doi note uncertain"
     assert list(zip(table["disease"], table["quantity"], strict=True)) == [
         (name, quantity)
         for name, row in PUBLISHED.items()

@@ -48,17 +48,12 @@ class RenewalCoordinates:
         return total, as_data(np.hstack([part.precision for part in parts]))
 
     def _trust(self, value: Mapping[str, Any]) -> Any:
-        """Return each region's information, relative to that at the rough fit's k and interval."""
+        """Return each region's information, relative to that at the rough fit's k."""
         trust = 0.0
         for i, source in enumerate(self._design.sources):
             share, poisson, extra = np.array([fit.noise[i] for fit in self._fits]).T
             k = value[f"k{source.suffix}"]
             trust += as_data(share * (poisson + extra)) / (as_data(poisson) + 1 / k)
-        if (design := self._design).interval:
-            # Counts fix the growth rate, and log R is about that times the mean interval.
-            lags = np.arange(len(design.weights))
-            mean = pt.sum(design.generation(value) * as_data(lags / (design.weights @ lags)))
-            trust /= mean**2
         return trust
 
     def walk(self, steps: Any, step_sd: Any, value: Mapping[str, Any]) -> Any:

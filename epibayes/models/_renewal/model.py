@@ -201,6 +201,8 @@ def _nuts_settings(blueprint: Blueprint, design: Design) -> dict[str, Any]:
         settings.update(tune=1000, low_rank=True)
     if effects and design.regions > 1:
         settings.update(draws=1500)
+    if design.uncertain:  # the walk follows a delay along a curve, and the coordinates a line
+        settings.update(tune=1000, draws=2000, target_accept=0.95, low_rank=True)
     # Among hundreds of values of R, chance alone would lift the largest R-hat past 1.01.
     if design.regions * len(design.sources[0].counts[0]) > 300:
         settings.update(draws=2000)
