@@ -64,8 +64,9 @@ def read_with_columns(
 ) -> tuple[Any, Keywords]:
     """Do as `read_data` does; return the options too, with any column that they name read."""
     from epibayes.data.reading import read_for_model, readable_again
-    from epibayes.workflows.studies.columns import named_columns, reading_of
+    from epibayes.workflows.studies.columns import named_columns, reading_of, said_by_column
 
+    options = options | said_by_column(options, reading.get("column"))
     columns = named_columns(options, several["columns"])
     if not columns or len(data) > 1:
         return read_data(data, several, reading, by), options

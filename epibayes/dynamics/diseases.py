@@ -120,7 +120,8 @@ _WU = (
 )
 
 # The ends of a 95% interval, and a figure followed by those
-_Interval, _Figure = tuple[float, float], tuple[float, float, float]
+_Interval = tuple[float, float]
+_Figure = tuple[float, float, float]
 _WIDTH = 2 * NormalDist().inv_cdf(0.975)
 _SERIAL = "serial interval, as a stand-in"
 _GAMMA = "the gamma shape is assumed"

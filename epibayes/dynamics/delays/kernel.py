@@ -135,10 +135,11 @@ def _fill(
     is_generation: int,
     pmf: np.ndarray,
 ) -> None:
-    lags, taken = len(known), 0
+    lags, taken, extent = len(known), 0, 0
     part = filled((lags,), 0.0)
     for lag in range(lags):
         pmf[lag] = known[lag]
+        extent = lag if known[lag] > 0 else extent
     for row in range(len(table)):
         first, second = table[row, 2], table[row, 3]
         if math.isnan(first):
@@ -152,9 +153,10 @@ def _fill(
         reach = _discretise(table[row, 0], first, second, part)
         for lag in range(lags - 1, -1, -1):
             total = 0.0
-            for own in range(min(lag + 1, reach)):
+            for own in range(max(lag - extent, 0), min(lag + 1, reach)):
                 total += part[own] * pmf[lag - own]
             pmf[lag] = total
+        extent += reach - 1
     whole, moment, left = 0.0, 0.0, 0.0
     for lag in range(lags):
         whole += pmf[lag]

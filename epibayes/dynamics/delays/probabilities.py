@@ -40,7 +40,7 @@ class Lags(NamedTuple):
             beyond = np.cumsum(rows[:, ::-1], axis=1)[:, ::-1]
             # Up to `tail` in 19 draws of 20, and a little more in the rest
             needed = (np.quantile(beyond, 0.95, axis=0) > 0) | ~(beyond.max(axis=0) < _MOST_LOST)
-            if (length := max(np.count_nonzero(needed), 2)) <= len(known) + room // 2:
+            if (length := max(int(needed.sum()), 2)) <= len(known) + room // 2:
                 return Lags(table, padded[:length], tail, int(is_generation))
         raise OptionError(
             f"The priors of the delay {delay} allow lags beyond {MOST_DAYS:,} days. Narrow them, "

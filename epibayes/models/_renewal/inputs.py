@@ -255,12 +255,13 @@ def read_imports(
         if local_only is not None:
             raise OptionError("local_only has no use without imported.")
         return sources, None
-    is_apart = is_local(
-        local_only, [inputs.subjects[n] for n in inputs.regions] or [inputs.first.name]
-    )
+    # A series has its own name and, among several, its key, which may be a place's.
+    names = [inputs.subjects.get(name, name) for name in inputs.regions or [inputs.first.name]]
+    is_apart = is_local(local_only, names)
+    is_apart |= inputs.by == "stream" and is_local(local_only, [inputs.first.name])
     first, imports, plain = with_imports(sources[0], inputs.imported, inputs.regions, is_apart)
     inputs.options["imported"] = plain
-    if inputs.regions:  # whose series lose their own names in a calibration
+    if inputs.by:  # whose series lose their own names in a calibration
         inputs.options["local_only"] = is_apart
     return [first, *sources[1:]], imports
 

@@ -14,6 +14,7 @@ from epibayes.data.notes import listed
 from epibayes.data.unreported import runs
 from epibayes.models._renewal.design import Design, period_days
 from epibayes.models._renewal.effects import effects_reporter, fixed_effects
+from epibayes.models._renewal.imports import Imports
 from epibayes.models._renewal.last_days import abrupt_shifts
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.delays import delay_reporter, unseen_days
@@ -76,9 +77,29 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: li
     ]
     if design.imports:
         said = Finding.remark("assumptions", design.imports.assumption())
-        imports = Reporter(headlines=lambda _: [_OF_LOCAL_R], checks=lambda _: [said])
+        doubts = [said, *_where_none_are_local(design, design.imports, regions)]
+        imports = Reporter(headlines=lambda _: [_OF_LOCAL_R], checks=lambda _: doubts)
         blueprint.reporters.append(imports)
     blueprint.reporters += [rt, *shifts, *effects, delays]
+
+
+def _where_none_are_local(design: Design, imports: Imports, regions: list[str]) -> list[Finding]:
+    """Say what a series with no local case shows, which the fit may put down to dispersion."""
+    found, source = [], design.sources[0]
+    for region, counts, daily in zip(regions or [""], source.counts, imports.daily, strict=True):
+        if np.nansum(counts.values):
+            continue
+        # The imports, each weighted by the share of its infections that would be counted by now
+        exposure = np.convolve(daily, design.weights)[: len(daily)].sum()
+        text = (
+            f"{f'{region}: ' if region else ''}There is no local case, which a low R explains but "
+            "so does great overdispersion, and the fit cannot tell them apart."
+        )
+        remedy = "Do not quote the fitted R."
+        if exposure >= 3:
+            remedy += f" If cases infect independently, R is below {3 / exposure:.2g} (95% limit)."
+        found.append(Finding("data", "caution", "model", text, remedy))
+    return found
 
 
 def _running_total(source: Reporting, region: int) -> np.ndarray:

@@ -98,7 +98,8 @@ def _daily_mean(source: Reporting) -> float:
 
 def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[str, Any]:
     """Declare every unknown. Those that belong to a region come back as flat vectors."""
-    model, parameters, value = pm.modelcontext(None), blueprint.parameters, {}
+    model, parameters = pm.modelcontext(None), blueprint.parameters
+    value: dict[str, Any] = {}
     names, coordinates = design.regressors.names, RenewalCoordinates(design, parameters)
     if names:
         model.add_coord("covariate", names)

@@ -21,6 +21,14 @@ def named_columns(
     }
 
 
+def said_by_column(options: Mapping[str, Any], column: Any) -> dict[str, Any]:
+    """Return the option that the counts' column implies, since a label or a region renames them."""
+    from epibayes.models._renewal.imports import is_local  # which imports PyMC
+
+    is_open = "imported" in options and "local_only" not in options
+    return {"local_only": True} if is_open and is_local(None, [str(column)]) else {}
+
+
 def reading_of(column: str) -> dict[str, Any]:
     """Return the options of `read_counts` that differ from the counts'. Most of its days are 0."""
     return {"column": column, "zeros": "observed"}

@@ -14,7 +14,7 @@ from epibayes.errors import DataError, EpibayesError, OptionError, check_choice,
 from epibayes.files import StrPath, cache_folder, checksum, expanded, folder_named_by
 from epibayes.fit_settings import settings_for
 from epibayes.text import shown_path
-from epibayes.workflows.studies.columns import named_columns, reading_of
+from epibayes.workflows.studies.columns import named_columns, reading_of, said_by_column
 from epibayes.workflows.studies.toml_text import read_toml
 
 _SOURCES = ("example", "path", "address")
@@ -118,6 +118,9 @@ class Study:
         for name in files:
             found = self.file(name)
             options[name] = os.fspath(found) if isinstance(found, Path) else found
+        if "imported" in options:
+            about = {**self.about_file(self.series_names[0]), **self.reading}
+            options |= said_by_column(options, about.get("column"))
         return {**options, "priors": self.table("priors")} if self.table("priors") else options
 
     def _check_file(self, name: str, takes: list[str], options: Mapping[str, Any]) -> None:
