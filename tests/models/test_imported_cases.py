@@ -48,8 +48,8 @@ def test_a_local_r_of_0_6_is_not_read_as_1(outbreak, tmp_path):
     assert not [f for f in verdict.findings if f.level != "ok" and f.about == "model"]
     assert "Imports are taken to go on at 18.3 a day" in verdict.assumptions[1]
     outbreak.save(tmp_path / "fit.nc")
-    ahead = eb.load(tmp_path / "fit.nc").forecast(2)
-    assert float(ahead.mean()) == pytest.approx(18.3 / (1 - 0.6), rel=0.12)
+    ahead = eb.load(tmp_path / "fit.nc").forecast(21)[..., -7:]
+    assert float(ahead.median()) == pytest.approx(18.3 / (1 - 0.6), rel=0.12)
 
 
 def test_no_local_case_at_all_is_doubted_and_bounded():

@@ -88,6 +88,7 @@ def _continued(design: Design, longer: Design, value: Any, damping: Any, future:
     rows = future.evaluate(wanted)
     past, effective, effects, sds = (item.reshape(len(item), design.regions, -1) for item in rows)
     whole = np.concatenate([past, np.repeat(past[..., -1:], days, axis=2)], axis=2)
+    effective = effective - np.log(_level_r(design))[:, None]
     if damping is None:
         drift = _faded(
             design, effective, sds, _mean_interval(design, value, future), days, future.rng
@@ -98,6 +99,21 @@ def _continued(design: Design, longer: Design, value: Any, damping: Any, future:
     changes = design.regressors.on(np.arange(design.last, longer.last + 1))[:, 1:]
     whole[..., -days:] += np.einsum("rtp,drp->drt", changes, effects)
     return whole.reshape(len(past), -1)
+
+
+def _level_r(design: Design) -> np.ndarray:
+    """Return the R towards which each region's fades: that which keeps its incidence level.
+
+    That is 1 or, with imports, the proportion of recent cases that are local.
+    """
+    if not design.imports:
+        return np.ones(design.regions)
+    shares = []
+    for local, total in zip(design.sources[0].counts, design.imports.totals, strict=True):
+        seen = total.observed
+        recent = seen[total.ends[seen] > total.ends[seen[-1]] - _STEADY_DAYS]
+        shares.append((local.values[recent].sum() + 1) / (total.values[recent].sum() + 1))
+    return np.array(shares)
 
 
 def _mean_interval(design: Design, value: Any, future: Future) -> Any:

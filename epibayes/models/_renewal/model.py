@@ -172,6 +172,11 @@ def renewal(
             "Forecasts let Rt fade towards 1, the faster the less steady it has been. They begin "
             "that up to a week before the last count, so their curves may set out with a step."
         )
+    if imports:
+        blueprint.notes.append(
+            "With imports, forecasts let Rt fade not towards 1 but towards the value that keeps "
+            "incidence level, which is the proportion of the last six weeks' cases that are local."
+        )
     blueprint.sampling = Sampling(_nuts_settings(blueprint, design))
     describe(blueprint, design, regions, inputs.marks)
     coords: dict[str, Any] = {REGION: regions} if regions else {}
