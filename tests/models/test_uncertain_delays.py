@@ -150,8 +150,8 @@ def test_the_deconvolution_widens_with_an_uncertain_delay():
         model = eb.models.death_deconvolution(deaths, delay=delay, lead_days=20)
         fit = eb.fit(model, chains=2, seed=1, cores=1, progress=False)
         assert fit.summary("R")["r_hat"].max() < 1.05
-        shares = fit.posterior["P"]
-        spreads.append(float((shares * shares["date"]).sum("date").std()))
+        seen = fit.posterior["P"].sel(date=slice(None, 55))  # the last two weeks are the prior's
+        spreads.append(float(((seen * seen["date"]).sum("date") / seen.sum("date")).std()))
     # The mean date of infection moves day for day with the mean delay.
     assert spreads[0] < 0.5
     assert spreads[1] == pytest.approx(1.5, abs=0.5)
