@@ -103,8 +103,8 @@ class RenewalCoordinates:
         # Counts are in proportion to the level unless susceptibles run short. Then it takes a
         # second Newton step to find the level that suits them.
         for _ in range(1 + np.isfinite(design.population).any()):
-            infections = design.infections(log_r, {"initial_infections": pt.exp(log_level)})[0]
-            means = (source.expected(infections, design.span, value) for source in design.sources)
+            course = design.course(log_r, {**value, "initial_infections": pt.exp(log_level)})
+            means = design.expected(course, value)
             total = pt.add(1e-100, *(band @ mean for band, mean in zip(sums, means, strict=True)))
             log_level -= self._joined("level_gain") * pt.log(total)
         return -log_level
