@@ -6,6 +6,7 @@ from .data.reader.reports.reading import read_reports as read_reports
 from .data.reading import read_counts as read_counts
 from .data.reading import read_regions as read_regions
 from .data.reading import read_vintages as read_vintages
+from .data.reports import Reports as Reports
 from .dynamics.compartments import Compartments as Compartments
 from .dynamics.delays import Delay as Delay
 from .dynamics.diseases import diseases as diseases

@@ -124,12 +124,13 @@ def observe(
     dim: str = DATE,
     increments: Any = None,
     stray: Any = None,
+    of_seen: Noise | None = None,
 ) -> None:
     """Add the likelihood of `counts` to the current model, and a stream to its blueprint.
 
     `expected` has one value for each interval. A total over a gap is compared with their sum.
     `stray` is the chance that each is a stray report. `increments` is for cumulative
-    counts; see `Stream`.
+    counts; see `Stream`. Where `noise` differs by date, `of_seen` is that of the observed ones.
     """
     model = pm.modelcontext(None)
     # Rounding can leave an exhausted state a hair below 0. NaN, from a failed solve, stays NaN.
@@ -138,7 +139,8 @@ def observe(
         running, ends = pt.concatenate([[0.0], mean.cumsum()]), np.arange(1, len(counts) + 1)
         mean = abs(running[as_data(ends)] - running[as_data(ends - counts.spans)]) + 1e-12
     seen, seen_dim = counts.observed, observed_dim(counts, name, dim)
-    of_seen = noise if stray is None else noise.with_strays(stray[as_data(seen)])
+    of_seen = of_seen or noise
+    of_seen = of_seen if stray is None else of_seen.with_strays(stray[as_data(seen)])
     noise = noise if stray is None else noise.with_strays(stray)
     variable = of_seen.distribution(mean[as_data(seen)])
     values = pm.Data(f"{name}_data", counts.values[seen].astype(variable.dtype), dims=seen_dim)

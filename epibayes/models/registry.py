@@ -26,6 +26,8 @@ Build = TypeVar("Build", bound=Factory)
 # As the default of `population`: required, unless the counts know it, as the examples do.
 FROM_COUNTS: Any = inspect.Parameter.empty
 _REGISTERED: dict[str, Factory] = {}
+# A change to one of these lets the disease fill in its delays anew.
+_FREEING = {"disease", "counted", "uncertain_delays"}
 _EXTEND = inspect.Parameter("extend", inspect.Parameter.KEYWORD_ONLY, default=None)
 
 
@@ -69,7 +71,7 @@ class Call:
             raise self.by_hand.refusal("The model cannot be built again")
         if self.extension is not None:
             changes = {"extend": self.extension.function, **changes}
-        freed = self.without_presets if changes.keys() & {"disease", "counted"} else {}
+        freed = self.without_presets if changes.keys() & _FREEING else {}
         return self.factory(counts, **{**self.options, **freed, **changes})
 
     def unextended(self) -> "Call":

@@ -33,10 +33,6 @@ def arviz_kinds(fit: Any) -> list[str]:
     return [kind for kind in ARVIZ_PLOTS if possible.get(kind, True)]
 
 
-def _is_panel(part: Any) -> bool:
-    return isinstance(part, Picture) and callable(part.content)
-
-
 def figure(fit: Any, kind: str, forecast: int, later: Any, beside: Any) -> Any:
     """Draw one kind of figure; see `Fit.plot`."""
     kinds = ("fit", "counts", "curves", "residuals", "priors", *arviz_kinds(fit))
@@ -55,14 +51,13 @@ def figure(fit: Any, kind: str, forecast: int, later: Any, beside: Any) -> Any:
         pictures = prior_pictures(fit)
     else:
         ahead = fit.project(forecast) if forecast else None
+        if kind == "fit":
+            pictures += blueprint.pictures(fit.posterior)
         if kind != "curves":
             predictions = fit.groups.get("predictions")
             pictures += drawings.stream_pictures(blueprint, predictions, ahead, later, False)
         if kind != "counts":
             pictures += drawings.curve_pictures(blueprint, fit.posterior, ahead)
-        if kind == "fit" and not pictures:  # with no series, the model's own figures show the fit
-            own = (s for part in blueprint.reporters for s in part.sections(fit.posterior))
-            pictures = [p for section in own for p in section.parts if _is_panel(p)]
         if beside is not None:
             pictures += drawings.context_pictures(blueprint, beside)
     if not pictures:

@@ -36,6 +36,8 @@ def why_no_loo(blueprint: Blueprint | None, groups: Mapping[str, xr.Dataset]) ->
             return "its counts share a hidden random process"
         if any(stream.cumulative for stream in blueprint.streams):
             return "it is fitted to running totals, each of which holds the earlier counts"
+        if blueprint.likelihoods:
+            return "each count is fitted together with the delays of its reports"
         if not traits_of(blueprint.call.factory).loo:
             return "each count enters the mean of later ones"
     terms, observed = groups.get("log_likelihood", {}), groups.get("observed_data", {})

@@ -77,7 +77,9 @@ def _model_sections(fit: Any, forecast: int | None, later: Any) -> list[Section]
     legend = "Lines are medians. The bands hold 50% and 95% of the counts that the model predicts."
     fitted = [legend, *unsolved, *counts] if blueprint.streams else []
     sections = [
-        Section("Main results", [headlines(fit), *model_missing(fit)]),
+        Section(
+            "Main results", [headlines(fit), *model_missing(fit), *blueprint.pictures(posterior)]
+        ),
         Section("Counts" if ahead is None else "Counts and forecast", fitted),
         Section("Over time", drawings.curve_pictures(blueprint, posterior, ahead)),
         _residuals(fit),

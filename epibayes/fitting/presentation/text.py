@@ -126,7 +126,8 @@ def headlines(fit: Any) -> list[str]:
     """Return the model's main results as sentences."""
     if (blueprint := fit._blueprint_at_hand) is None or "unrecorded" in fit._about:
         return list(fit._saved_words.get("headlines", ()))
-    return [line for part in blueprint.reporters for line in part.headlines(fit.posterior)]
+    lines = [line for part in blueprint.reporters for line in part.headlines(fit.posterior)]
+    return [line for at, line in enumerate(lines) if line not in lines[at + 1 :]]
 
 
 def words_to_save(fit: Any) -> dict[str, Any]:

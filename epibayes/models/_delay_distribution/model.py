@@ -138,6 +138,7 @@ def _reporter(pairs: Pairs, family: str, growth_rate: float | None, treatment: s
         headlines=of_posterior(results.headlines),
         checks=of_posterior(lambda estimate: [*said, *checks.findings(estimate)]),
         sections=of_posterior(results.sections),
+        pictures=of_posterior(results.pictures),
         tables={
             "The estimate and the naive one": of_posterior(results.beside_naive),
             "The families, by maximum likelihood": of_posterior(results.families),

@@ -55,7 +55,7 @@ def families(estimate: Estimate) -> pd.DataFrame:
 
 
 def sections(estimate: Estimate) -> list[Section]:
-    """Return the figures."""
+    """Return the figures' legend."""
     legend = "The curve is the estimated distribution of all delays, with 50% and 95% bands. "
     if _is_coarse(estimate):
         legend += (
@@ -65,11 +65,15 @@ def sections(estimate: Estimate) -> list[Section]:
     else:
         legend += "The bars are the observed delays, so they lack any that have not yet ended."
         legend += " The points are the bars that the fit expects." * bool(_grid(estimate))
-    pictures = [
+    return [Section("How to read the figures", [legend])]
+
+
+def pictures(estimate: Estimate) -> list[Picture]:
+    """Return the figures."""
+    return [
         Picture.of("Observed delays against the fitted distribution", _draw_density, estimate),
         Picture.of("The proportion of delays that have ended by each day", _draw_ended, estimate),
     ]
-    return [Section("The delay distribution", [legend, *pictures])]
 
 
 def _longest(estimate: Estimate) -> float:

@@ -20,7 +20,7 @@ from epibayes.models import observation
 from epibayes.models._nowcast.trend import Trend
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
 from epibayes.models.components.late_reports.eventual import eventual_counts, simulated_reports
-from epibayes.models.components.late_reports.part import CONCENTRATION, LearnedDelay
+from epibayes.models.components.late_reports.part import CONCENTRATION, SHARES, LearnedDelay
 from epibayes.models.components.late_reports.results import describe
 from epibayes.models.components.late_reports.triangle import Triangle
 from epibayes.models.components.projection import Future
@@ -32,7 +32,7 @@ from epibayes.models.registry import Call, factory
 _NUTS = {"tune": 300, "draws": 750, "target_accept": 0.85, "low_rank": False}
 
 
-@factory(dated=(), loo=False)
+@factory(dated=())
 @untraced
 def nowcast(
     reports: Reports,
@@ -81,7 +81,8 @@ def nowcast(
     blueprint = Blueprint("Nowcast", counts[0], parameters, sampling=Sampling(_NUTS))
     blueprint.call = Call(reports, {"max_delay": triangle.max_delay})
     with start_model(blueprint, **dict.fromkeys(delay.dims, reports.strata)) as model:
-        shares, concentration = delay.declare(blueprint, triangle.window)
+        value = delay.declare(blueprint, triangle.window)
+        shares, concentration = value[SHARES], value[CONCENTRATION]
         means, k = trend.declare(parameters, delay, shares)
         dispersion = delay.dispersion(k, concentration, triangle.window)
         delay.record_expected(means, k, concentration)

@@ -14,6 +14,7 @@ from epibayes.compiling.graphs import as_data
 from epibayes.data.counts import Counts
 from epibayes.dynamics.band import picking, repeated
 from epibayes.dynamics.weekdays import BASIS, weekdays_of
+from epibayes.models.components.autoregression import stationary_basis
 from epibayes.models.components.delays import DISPERSION
 from epibayes.models.components.late_reports.part import LearnedDelay, widened
 from epibayes.models.parameters import Parameter, declare
@@ -22,7 +23,7 @@ from epibayes.models.transforms.normal_blocks import Block, NormalBlocks
 
 # By the days in a step: the dates for which a growth rate holds, and those over which its
 # correlation falls by a factor of e
-_KNOT, _MEMORY = {1: 3, 7: 1}, {1: 14, 7: 4}
+_KNOT, _MEMORY = {1: 3, 7: 1}, {1: 7, 7: 2}
 _MOST_STEPS = 120
 _MOST_ROUNDS, _CLOSE = 40, 0.02
 
@@ -66,9 +67,7 @@ class Trend:
         dates, step = len(grid), grid.step
         gap = max(_KNOT[step], math.ceil(dates / _MOST_STEPS))
         knots = (np.arange(dates + ahead) + -dates % gap) // gap
-        kept, order = math.exp(-gap / _MEMORY[step]), np.arange(knots[-1] + 1)
-        rates = np.tril(kept ** abs(order[:, None] - order))
-        rates[:, 1:] *= math.sqrt(1 - kept**2)
+        rates = stationary_basis(knots[-1] + 1, math.exp(-gap / _MEMORY[step]))
         path = rates[knots].cumsum(axis=0) * step / 7
         found = {"growth_changes": path - path[:dates].mean(axis=0)}
         if self.weekdays:

@@ -126,7 +126,7 @@ def poisson_sir(
         scatter = observation.negative_binomial(value["k"]) if dispersion else observation.poisson()
         contacts = s * i / pm.Data("population", size)
         observation.observe(new_cases, value["beta"][as_data(period)] * contacts, scatter)
-        names = {"name": "recoveries", "mean_name": "expected_recoveries"}
+        names: Any = {"name": "recoveries", "mean_name": "expected_recoveries"}
         observation.observe(new_recoveries, value["gamma"] * i, scatter, **names)
         pm.Deterministic("R0", value["beta"] / value["gamma"], dims="period")
 

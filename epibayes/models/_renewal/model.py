@@ -31,6 +31,7 @@ from epibayes.models._renewal.inputs import (
 )
 from epibayes.models._renewal.last_days import ends_in_a_fall
 from epibayes.models._renewal.results import describe
+from epibayes.models._renewal.triangles import add_nowcast, counts_so_far, read_triangle
 from epibayes.models._renewal.unknowns import choose_priors, declare_all
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, start_model
 from epibayes.models.components.assumptions import Assumptions
@@ -61,6 +62,8 @@ def renewal(
     local_only: bool | None = None,
     reporting_delay: Any = None,
     as_of: Any = None,
+    max_delay: int | None = None,
+    window: int | None = None,
     weekday_effects: bool | Mapping[str, bool] | None = None,
     zeros: str = "auto",
     holidays: Any = None,
@@ -81,7 +84,9 @@ def renewal(
     ----------
     counts : pandas.Series, sequence, or a mapping or DataFrame of several
         New counts: by day, week, month, quarter or year, or as irregular totals. Negative ones are
-        mended as revisions. The first of several streams gives the model its dates.
+        mended as revisions. The first of several streams gives the model its dates. With a
+        triangle from `read_reports`, the reporting delay is learned too, as in `nowcast`, and its
+        strata are regions.
     disease : str, optional
         Whose published delays to use; `diseases` lists them. The built-in examples know theirs.
         With none, the delays that are not given are COVID-19's, and the verdict warns of that.
@@ -107,6 +112,9 @@ def renewal(
         counts are then incomplete.
     as_of : date, optional
         When the data were taken; by default, the date of the last count.
+    max_delay, window : int, optional
+        For a triangle: the longest reporting delay, and how many of the latest dates it is learned
+        from. See `nowcast`, which also names its priors.
     weekday_effects : bool or mapping, optional
         By default, on for two weeks or more of dated daily counts.
     zeros : {"auto", "unreported", "observed"}
@@ -151,12 +159,16 @@ def renewal(
         halving) and ``infections`` (the local ones) on every date, and ``R_today``.
     """
     damping = None if damping is None else check_number("damping", damping, 0, 1)
+    reporting = {"reporting_delay": reporting_delay, "as_of": as_of, "zeros": zeros}
+    reporting |= {"weekday_effects": weekday_effects, "holidays": holidays, "robust": robust}
+    of_triangle = {"max_delay": max_delay, "window": window, "imported": imported, "priors": priors}
+    if late := read_triangle(counts, reporting | of_triangle):
+        counts, by = counts_so_far(late), REGION if late.dims else by
     inputs = read_series(counts, by, imported)
     assumed = Assumptions.of(disease, counts, inputs.notes, uncertain_delays)
     interval = read_interval(inputs, assumed, generation_interval)
-    reporting = {"reporting_delay": reporting_delay, "as_of": as_of, "zeros": zeros}
-    reporting |= {"weekday_effects": weekday_effects, "holidays": holidays, "robust": robust}
     sources = read_sources(inputs, assumed, read_delays(inputs, assumed, delay, counted), reporting)
+    sources = [sources[0].learning(late)] if late else sources
     sources, imports = read_imports(inputs, sources, local_only)
     design = read_design(inputs, sources, imports, interval, knot_days, population, local_scale)
     design = with_regressors(inputs, design, policies, covariates, region)
@@ -193,6 +205,8 @@ def renewal(
     # R on the day `start` also sets the growth of the infections before it.
     scope = Scope({name: {"R": 1} for name in ("R", "Rt")}, regions, design.start + 1)
     blueprint.simulator = Simulator(onward, math.ceil(14 / inputs.first.step), scope=scope)
+    if late:
+        add_nowcast(blueprint, late, model)
     return model
 
 
@@ -208,6 +222,8 @@ def _nuts_settings(blueprint: Blueprint, design: Design) -> dict[str, Any]:
         settings.update(draws=1500)
     if design.uncertain:  # the walk follows a delay along a curve, and the coordinates a line
         settings.update(tune=1000, draws=2000, target_accept=0.95, low_rank=True)
+    if design.sources[0].late:  # whose coefficients are hundreds
+        settings.update(draws=1500)
     # Among hundreds of values of R, chance alone would lift the largest R-hat past 1.01.
     if design.regions * len(design.sources[0].counts[0]) > 300:
         settings.update(draws=2000)

@@ -47,6 +47,8 @@ def describe(blueprint: Blueprint, design: Design, regions: list[str], marks: li
         for source in design.sources
         for item in source.counts
     )
+    if (main := design.sources[0]).late:  # dates that are mostly unreported say little more
+        seen_until -= int(np.sum(main.reported[: counts.elapsed[counts.observed[-1] + 1]] < 0.5))
     timely = days <= seen_until
     enough = np.array([_counts_near(design, i, days) for i in range(design.regions)])
     enough = enough >= FEWEST_COUNTS

@@ -56,9 +56,10 @@ def choose_priors(design: Design, pooled: bool, priors: Priors | None) -> dict[s
     main = design.sources[0]
     for source in design.sources:
         defaults |= source.parameters
-    given = with_priors(defaults, priors)
+    of_reports = main.late.parameters if main.late else {}
+    given = with_priors(defaults := defaults | of_reports, priors)
     for name, parameter in given.items():
-        if parameter.prior == 0 and not name.startswith("effect"):
+        if parameter.prior == 0 and not name.startswith("effect") and name not in of_reports:
             raise OptionError(f"{name} cannot be fixed at 0. A small number has the same effect.")
 
     counted = given[f"ascertainment{main.suffix}"].typical
@@ -107,6 +108,8 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
     later = ("initial_infections", "initial_R")[: 1 + follows_walk(parameters)]
     for delay in design.uncertain:
         value |= delay.declare()
+    if late := design.sources[0].late:
+        value |= late.declare(blueprint, len(blueprint.counts))
     for name, parameter in parameters.items():
         if name in later or name in value:
             continue

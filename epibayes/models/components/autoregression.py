@@ -73,3 +73,11 @@ def fit_autoregression(counts: Counts) -> Benchmark:
     by_date = np.zeros(len(counts))
     by_date[counts.observed] = terms(best.x)
     return Benchmark(float(by_date.sum()), by_date, *np.exp(best.x).tolist())
+
+
+def stationary_basis(size: int, kept: float) -> np.ndarray:
+    """Return the map from independent normals to an AR(1) with their sd and this correlation."""
+    order = np.arange(size)
+    basis = np.tril(kept ** abs(order[:, None] - order))
+    basis[:, 1:] *= np.sqrt(1 - kept**2)
+    return basis

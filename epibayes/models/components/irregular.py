@@ -96,7 +96,7 @@ class Habits:
         For one of several series, `suffix` ends the names of its variables, and `dim` is its own.
         """
         self.check(noise)
-        names = {"name": f"counts{suffix}", "mean_name": f"expected{suffix}", "dim": dim}
+        names: Any = {"name": f"counts{suffix}", "mean_name": f"expected{suffix}", "dim": dim}
         stray = self.chances(value.get(f"stray_share{suffix}"))
         observe(self.counts, expected, noise, stray=stray, **names)
         self.explain(noise, (k, f"stray_share{suffix}"), named=bool(suffix))

@@ -21,6 +21,7 @@ from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Stream
 from epibayes.models.components.delays import DISPERSION
 from epibayes.models.components.irregular import Habits, stray_chance
+from epibayes.models.components.late_reports.part import CONCENTRATION, SHARES, LearnedDelay
 from epibayes.models.components.uncertain_delays import UncertainDelay
 from epibayes.models.parameters import Parameter, Quantity, declare_normals, record
 
@@ -52,6 +53,8 @@ class Reporting:
         The delay, if it has priors. `delay` then holds its central probabilities.
     prefix : str
         What begins the names of its counts and their means, if they are part of a larger count.
+    late : LearnedDelay, optional
+        The reporting delay, if a triangle shows it. `reported` then holds a rough fit's shares.
     """
 
     counts: list[Counts]
@@ -64,6 +67,7 @@ class Reporting:
     habits: Sequence[Habits] = ()
     uncertain: UncertainDelay | None = None
     prefix: str = ""
+    late: LearnedDelay | None = None
 
     def __post_init__(self) -> None:
         if not self.habits:
@@ -72,7 +76,13 @@ class Reporting:
 
     def of_region(self, only: slice) -> "Reporting":
         """Return that of some regions alone."""
-        return replace(self, counts=self.counts[only], habits=self.habits[only])
+        own = self.learning(self.late, only) if self.late else self
+        return replace(own, counts=self.counts[only], habits=self.habits[only], late=None)
+
+    def learning(self, late: LearnedDelay, regions: slice = slice(None)) -> "Reporting":
+        """Allow for a reporting delay that the model learns, with these regions' rough shares."""
+        shares = late.rough_shares(len(grid := self.counts[0]))[regions].mean(axis=0)
+        return replace(self, reported=np.repeat(shares, grid.lengths), late=late)
 
     @property
     def days(self) -> np.ndarray:
@@ -111,7 +121,8 @@ class Reporting:
 
     def extended(self, intervals: int) -> "Reporting":
         """Return the complete counts, with blank intervals added at their end."""
-        return replace(self, counts=[c.extended(intervals) for c in self.counts], reported=1.0)
+        longer = [counts.extended(intervals) for counts in self.counts]
+        return replace(self, counts=longer, reported=1.0, late=None)
 
     def incomplete(self, late: Delay, as_of: Any) -> "Reporting":
         """Allow for a reporting delay in data taken at `as_of`; by default, at the last count."""
@@ -168,7 +179,10 @@ class Reporting:
             factors = weekday_factors(value[f"weekday_contrasts{self.suffix}"], regions)
             daily *= repeated(np.ones((len(days), 1)), weekday, 7, regions) @ factors
         starts = positions(grid.elapsed[:-1], range(len(days)), regions)
-        totals = summing(grid.lengths, starts, self.reported) @ daily
+        if self.late:
+            totals = (summing(grid.lengths, starts) @ daily) * value[SHARES]
+        else:
+            totals = summing(grid.lengths, starts, self.reported) @ daily
         return totals * value[f"ascertainment{self.suffix}"]
 
     def observe(
@@ -177,10 +191,20 @@ class Reporting:
         """Add the likelihood to the current model, and a stream for each region to `blueprint`."""
         model, k = pm.modelcontext(None), pt.atleast_1d(value[f"k{self.suffix}"])
         mean, name = self.expected(events, span, value), f"{self.prefix}counts{self.suffix}"
-        if np.any(self.reported < 1):
+        dates = len(self.counts[0])
+        if self.late:
+            complete = self.extended(0).expected(events, span, value)
+            self.late.record_expected(complete, k, value[CONCENTRATION])
+            k = self.late.dispersion(k, value[CONCENTRATION], dates)
+        elif np.any(self.reported < 1):
             complete = self.extended(0).expected(events, span, value)
             record(f"{self.prefix}nowcast{self.suffix}", complete, self.dim)
-        strays = self.habits[0].has_strays
+
+        def noise_of(region: int, at: np.ndarray) -> observation.Noise:
+            own = picking(region * dates + at) @ k if self.late else k[region]
+            return observation.negative_binomial(own)
+
+        strays, at = self.habits[0].has_strays, np.arange(dates)
         chances = [each.chances(value.get(f"stray_share{self.suffix}")) for each in self.habits]
         if REGION not in model.coords:
             names = {
@@ -188,13 +212,16 @@ class Reporting:
                 "mean_name": f"{self.prefix}expected{self.suffix}",
                 "dim": self.dim,
             }
-            noise = observation.negative_binomial(k[0])
-            observation.observe(self.counts[0], mean, noise, stray=chances[0], **names)
+            noise = noise_of(0, at)
+            of_seen = noise_of(0, self.counts[0].observed) if self.late else None
+            observation.observe(
+                self.counts[0], mean, noise, stray=chances[0], of_seen=of_seen, **names
+            )
             self._report(blueprint, 0)
             return
         # One variable holds all regions' counts, so that the graph does not grow with them.
         totals, values, owners = observed_totals(self.counts)
-        noise = observation.negative_binomial(picking(owners) @ k)
+        noise = observation.negative_binomial(picking(totals.starts if self.late else owners) @ k)
         if strays:
             share = value.get(f"stray_share{self.suffix}", 0.0)
             noise = noise.with_strays(stray_chance(share, as_data(self.disturbed)))
@@ -203,10 +230,9 @@ class Reporting:
         variable = noise.distribution(totals @ mean + 1e-12)
         model.register_rv(variable, name, observed=data, dims=("observation",))
         for region, counts in enumerate(self.counts):
-            at = np.arange(len(counts))
-            own = picking(region * len(counts) + at) @ mean
+            own = picking(region * dates + at) @ mean
             own = pm.Deterministic(f"{self.prefix}expected_{region}", own, dims=DATE)
-            noise = observation.negative_binomial(k[region])
+            noise = noise_of(region, at)
             noise = noise.with_strays(chances[region]) if strays else noise
             drawn = noise.draw(over_spans(counts.spans, at) @ own + 1e-12)
             blueprint.streams.append(Stream(f"{name}_{region}", counts, own.name, drawn))

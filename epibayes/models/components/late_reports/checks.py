@@ -12,6 +12,7 @@ from epibayes.data.gridding import label
 from epibayes.data.notes import counted
 from epibayes.models.components.late_reports.eventual import delay_chances, released
 from epibayes.models.components.late_reports.part import LearnedDelay
+from epibayes.models.components.late_reports.terms import RELEASES
 from epibayes.models.components.late_reports.triangle import Triangle, empirical_shares
 from epibayes.report import Finding
 
@@ -42,9 +43,10 @@ def some_chances(part: LearnedDelay, posterior: xr.Dataset) -> np.ndarray:
 
 
 def by_release(part: LearnedDelay, posterior: xr.Dataset) -> Releases:
-    """Add up the triangle's diagonals, and what is expected of them given each date's total."""
+    """Add up the triangle's diagonals, and what usual releases would make of each date's total."""
     triangle, reports = part.triangle, part.triangle.reports
-    chances = np.nan_to_num(released(part, some_chances(part, posterior).mean(axis=0)))
+    usual = posterior.assign({name: 0 * posterior[name] for name in {RELEASES} & {*posterior}})
+    chances = np.nan_to_num(released(part, some_chances(part, usual).mean(axis=0)))
     counts = np.nan_to_num(triangle.cells)
     expected = chances * (counts.sum(axis=2) / (chances.sum(axis=2) + 1e-100))[..., None]
     at = np.add.outer(np.arange(triangle.window), np.arange(triangle.max_delay + 1)).ravel()
@@ -104,10 +106,11 @@ def _odd_releases(releases: Releases, step: int) -> Iterator[Finding]:
         yield Finding("release", "ok", "model", text)
         return
     at = int(np.argmax(abs(scores) * odd))
-    cause, effect = ("a backlog", "high") if logs[at] > 0 else ("a holiday or an outage", "low")
+    cause = "a backlog" if logs[at] > 0 else "a holiday or an outage"
     text = (
         f"The release of {label(releases.dates[at])} adds {counts[at]:,.0f} reports, where about "
-        f"{expected[at]:,.0f} were to be expected. If that is {cause}, the nowcast is too {effect}."
+        f"{expected[at]:,.0f} were to be expected, as with {cause}. The nowcast takes that for "
+        "a passing change in reporting, and is less sure than its intervals say."
     )
     remedy = "Compare with a nowcast as of an earlier date, or wait for the next releases."
     yield Finding("release", "caution", "model", text, remedy)

@@ -18,12 +18,13 @@ from epibayes.errors import OptionError
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.late_reports.kernel import MISSED, TO_COME, SplitByDelay
 from epibayes.models.components.late_reports.rough_fit import RoughDelay, rough_fit
-from epibayes.models.components.late_reports.terms import Terms
+from epibayes.models.components.late_reports.terms import RELEASES, Terms
 from epibayes.models.components.late_reports.triangle import Triangle
 from epibayes.models.parameters import Parameter, Quantity, declare
 from epibayes.models.priors import Prior
 
-CONCENTRATION, LIKELIHOOD = "reporting_concentration", "reports_by_delay"
+CONCENTRATION, SHARES = "reporting_concentration", "proportion_reported"
+LIKELIHOOD = "reports_by_delay"
 _SDS = {
     "reporting_drift_sd": ("sd of a week's change in the log odds of a long delay", 0.25),
     "release_sd": ("sd of the log of a release's size, about that expected", 0.5),
@@ -79,15 +80,10 @@ class LearnedDelay:
         """A quick fit."""
         return rough_fit(self.triangle, self.terms, self.parameters)
 
-    def declare(self, blueprint: Blueprint, dates: int) -> tuple[Any, Any]:
-        """Add its unknowns and the likelihood of the delays to the current model.
+    def declare(self, blueprint: Blueprint, dates: int) -> dict[str, Any]:
+        """Add its unknowns and the likelihood of the delays to the current model; return them.
 
-        Returns
-        -------
-        shares : tensor
-            The expected proportion reported of each of the model's latest `dates`.
-        concentration : tensor
-            That of each stratum.
+        Under `SHARES` is the expected proportion reported of each of the latest `dates`.
         """
         triangle, value = self.triangle, {}
         for name, parameter in self.parameters.items():
@@ -111,9 +107,9 @@ class LearnedDelay:
         at = np.arange(dates) + triangle.window - dates
         starts = triangle.window * np.arange(triangle.strata)[:, None] + at.clip(0)
         shares = picking(starts, at >= 0) @ shares + as_data(np.tile(1.0 * (at < 0), len(starts)))
-        self.record("proportion_reported", shares, DATE)
+        self.record(SHARES, shares, DATE)
         self._record_delay(blueprint, value)
-        return shares, concentration
+        return value | {SHARES: shares, CONCENTRATION: concentration}
 
     def dispersion(self, k: Any, concentration: Any, dates: int) -> Any:
         """Return the dispersion of the latest `dates`' counts so far, from each stratum's."""
@@ -144,7 +140,9 @@ class LearnedDelay:
         terms, strata, delays = self.terms, self.triangle.strata, len(self.terms.places)
         dates = min(terms.dates, 7 // self.triangle.reports.step)
         logs = as_data(np.tile(terms.offset, strata * dates))
-        for term in (term for term in terms.each if not term.name.endswith(("drift", "effects"))):
+        for term in (
+            term for term in terms.each if term.name != RELEASES and "drift" not in term.name
+        ):
             design = terms.design(term, slice(-dates, None)).reshape(-1, term.size)
             logs += repeated(design, 0, term.size * (not term.is_shared), strata) @ value[term.name]
         weights, rows = pt.exp(logs), np.arange(strata * dates)

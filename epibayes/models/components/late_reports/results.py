@@ -94,7 +94,7 @@ def _by_date(part: LearnedDelay, posterior: xr.Dataset) -> pd.DataFrame:
 def _by_stratum(part: LearnedDelay, posterior: xr.Dataset) -> pd.DataFrame:
     reports = part.triangle.reports
     draws, so_far = (x[..., -7 // reports.step :].sum(axis=-1) for x in _draws(part, posterior))
-    return _rows(draws, so_far, pd.Index(reports.strata, name=part.dims[0]))
+    return _rows(draws, so_far, pd.Index(reports.strata, name="".join(part.dims)))
 
 
 def _draw_nowcast(axes: Any, dates: Any, draws: Any, so_far: Any, title: str, unit: str) -> None:

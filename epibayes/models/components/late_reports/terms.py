@@ -15,6 +15,7 @@ import pandas as pd
 from epibayes.compiling.graphs import as_data
 from epibayes.dynamics.band import picking, repeated
 from epibayes.dynamics.weekdays import BASIS
+from epibayes.models.components.autoregression import stationary_basis
 from epibayes.models.components.late_reports.triangle import Triangle
 
 _MOST_BANDS, _MOST_RELEASES = 6, 80
@@ -22,9 +23,13 @@ _MOST_BANDS, _MOST_RELEASES = 6, 80
 _KNOT_STEPS, _FINE_KNOTS, _THINNING = {1: 7, 7: 4}, 18, 1.5
 # Before any data, a delay's weight falls by this much, on the log scale, up to the longest delay.
 _FALL = 3.0
-# The prior sds of that fall, of the power of (1 + delay), and of the part of a step at a delay of 0
-_CURVE_SDS = (2.0, 1.5, 2.0)
+# The prior sds of that fall and of the power of (1 + delay). Then those of a delay of 0, which is
+# part of a step, and of the longest, under which files often put all later reports.
+_CURVE_SDS = (1.0, 1.5, 2.0, 1.0)
+# The correlation of one release's effect with the next one's
+_PERSISTENCE = 0.6
 BY_DELAY, BY_EVENT, BY_REPORT = range(3)
+RELEASES = "release_effects"
 
 
 class Term(NamedTuple):
@@ -101,17 +106,17 @@ class Terms:
         drift = _drift_basis(dates, last, triangle.reports.step)
         each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, *drift, linked)]
         alike, shocks = np.ones((bands + 1, 1)), _shock_basis(triangle)
-        each.append(Term("release_effects", "release_sd", BY_REPORT, *shocks, alike))
+        each.append(Term(RELEASES, "release_sd", BY_REPORT, *shocks, alike))
         if weekdays:
             event, report = _weekdays(triangle)
             sd = "reporting_weekday_sd"
             each.append(Term("reporting_by_event_day", sd, BY_EVENT, BASIS, event, linked))
             each.append(Term("reporting_by_report_day", sd, BY_REPORT, BASIS, report, alike))
         steps = np.tri(last + 1, last, -1) * np.sqrt(np.diff(logs))
-        # The power makes a hump in the first half, since max_delay is meant to cover the delay.
-        curve = np.c_[delays / last, logs - logs[-1] * delays / last, delays == 0] * _CURVE_SDS
+        # The power leaves both ends as they are, since max_delay is meant to cover the delay.
+        curve = np.c_[delays / last, logs - logs[-1] * delays / last, delays == 0, delays == last]
         each.append(Term("reporting_shape", "reporting_shape_sd", BY_DELAY, steps, delays))
-        each.append(Term("reporting_curve", "", BY_DELAY, curve, delays))
+        each.append(Term("reporting_curve", "", BY_DELAY, curve * _CURVE_SDS, delays))
         if triangle.strata > 1:
             each.append(Term("group_drift", "group_drift_sd", BY_REPORT, *drift, linked, False))
             each.append(
@@ -177,7 +182,8 @@ def _shock_basis(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
     had = np.append(triangle.reports.released[-triangle.window :], [True] * triangle.max_delay)
     first = max(triangle.window - max(2 * triangle.max_delay, _MOST_RELEASES), 0)
     places = np.cumsum(np.append(1, had[first:-1]))
-    return np.eye(places[-1] + 1, places[-1], -1), np.append(np.zeros(first), places)
+    basis = np.pad(stationary_basis(places[-1], _PERSISTENCE), ((1, 0), (0, 0)))
+    return basis, np.append(np.zeros(first), places)
 
 
 def _weekdays(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:

@@ -49,6 +49,6 @@ def run(study: Study, out: Path, *, workers: int | None, progress: bool, **_: An
         ends = " to ".join(map(number_text, np.quantile(totals, [0.025, 0.975])))
         ours["forecast total"] = f"{number_text(totals.mean())} ({ends})"
     sections.insert(0, published_section(study, ours))
-    page = {"later": later, "title": study.title, "sections": sections}
+    page: dict[str, Any] = {"later": later, "title": study.title, "sections": sections}
     write_outputs(result, out, forecast=wanted.get("forecast"), plan=plan, **page)
     return result

@@ -1,0 +1,77 @@
+"""A reporting triangle in place of the renewal model's counts."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epibayes.data.counts import REGION
+from epibayes.data.reports import Reports
+from epibayes.dynamics.noise import scatter
+from epibayes.errors import OptionError
+from epibayes.models.blueprint import Blueprint
+from epibayes.models.components.draws import for_each_draw
+from epibayes.models.components.late_reports.eventual import eventual_counts, simulated_reports
+from epibayes.models.components.late_reports.part import LearnedDelay
+from epibayes.models.components.late_reports.results import describe
+from epibayes.models.components.late_reports.triangle import Triangle
+from epibayes.models.components.reporting import has_weekdays
+from epibayes.models.parameters import with_priors
+
+_NOT_WITH_A_TRIANGLE = {
+    "reporting_delay": "the triangle shows that delay",
+    "as_of": "give it to read_reports",
+    "imported": "they would need a triangle of their own",
+}
+
+
+def read_triangle(counts: Any, given: Mapping[str, Any]) -> LearnedDelay | None:
+    """Return the part that learns the reporting delay, if the counts are a triangle."""
+    if not isinstance(counts, Reports):
+        if isinstance(counts, Mapping) and any(isinstance(v, Reports) for v in counts.values()):
+            raise OptionError("renewal takes one triangle, and no other stream beside it.")
+        for name in ("max_delay", "window"):
+            if given[name] is not None:
+                raise OptionError(f"{name} has no use without a triangle from read_reports.")
+        return None
+    for name, why in _NOT_WITH_A_TRIANGLE.items():
+        if given[name] is not None:
+            raise OptionError(f"{name} does not go with a reporting triangle: {why}.")
+    triangle = Triangle.of(counts, given["max_delay"], given["window"])
+    weekdays = has_weekdays(triangle.so_far(triangle.window), given["weekday_effects"])
+    late = LearnedDelay(triangle, weekdays, REGION if counts.is_split else None)
+    priors = given["priors"] if isinstance(given["priors"], Mapping) else {}
+    own = {name: prior for name, prior in priors.items() if name in late.parameters}
+    late.take_priors(with_priors(late.parameters, own))
+    return late
+
+
+def counts_so_far(late: LearnedDelay) -> Any:
+    """Return the series, or one for each stratum. A triangle's zeros are true ones."""
+    each = [item.to_series() for item in late.triangle.so_far()]
+    for series in each:
+        series.attrs["zeros"] = "observed"
+    return dict(zip(late.triangle.reports.strata, each, strict=True)) if late.dims else each[0]
+
+
+def add_nowcast(blueprint: Blueprint, late: LearnedDelay, model: Any) -> None:
+    """Let the finished model be saved with its triangle, and nowcast, report and simulate it."""
+    blueprint.call.data = late.triangle.reports
+    blueprint.call.options["max_delay"] = late.triangle.max_delay
+    describe(blueprint, late)
+    blueprint.simulator = blueprint.simulator._replace(
+        nowcast=functools.partial(eventual_counts, late),
+        replicate=functools.partial(_replicate, model, late),
+    )
+
+
+def _replicate(
+    model: Any, late: LearnedDelay, truth: Mapping[str, Any], rng: np.random.Generator
+) -> tuple[Reports, dict[str, Any]]:
+    if late.triangle.window < len(late.triangle.reports.dates) or "stray_share" in model.named_vars:
+        raise OptionError("Calibration needs robust=False, and a window of all the dates.")
+    draw = {name: np.asarray(value)[None, None] for name, value in truth.items()}
+    wanted = for_each_draw(model, [model["nowcast"], model["nowcast_dispersions"]], draw)
+    means, noise = (values.reshape(late.triangle.strata, -1) for values in wanted)
+    return simulated_reports(late, scatter(means, noise[:, :1], rng), truth, noise[:, 1], rng), {}
