@@ -111,7 +111,7 @@ def total(terms: Iterable[Variable]) -> Variable:
 def with_slopes(output: Variable, free: Sequence[Variable]) -> list[Variable]:
     """Return a scalar and its gradients, made stable first as PyMC does."""
     # A Potential's copy of a variable equals the likelihood's only once both are rewritten.
-    output = _merged(pm.pytensorf.rewrite_pregrad(output), free)
+    (output,) = merged([pm.pytensorf.rewrite_pregrad(output)], free)
     try:
         return [output, *pytensor.grad(output, list(free), disconnected_inputs="ignore")]
     except (NotImplementedError, NullTypeGradError) as error:
@@ -142,7 +142,7 @@ def lift_data(
         For each new input, the part that it stands for.
     """
     # Merged first: equal parts would get an input each, and could then never be merged.
-    output = _merged(output, free)
+    (output,) = merged([output], free)
     varying, constant = set(free), set()
     nodes = list(toposort([output], blockers=free))
     for node in nodes:
@@ -175,14 +175,14 @@ def lift_data(
     return lifted, {new: old for old, new in inputs.items()}
 
 
-def _merged(output: Variable, free: Sequence[Variable]) -> Variable:
+def merged(outputs: Sequence[Variable], free: Sequence[Variable] = ()) -> list[Variable]:
     """Let equal nodes be one.
 
     PyMC copies a transform's inputs for each use, and PyTensor's own merge leaves some copies.
     """
     same: dict[Variable, Variable] = {}
     known: dict[Any, Any] = {}
-    for node in toposort([output], blockers=free):
+    for node in toposort(outputs, blockers=free):
         is_data = isinstance(node.op, Data)  # whose serial number says which it is
         for item in () if is_data else node.inputs:
             if isinstance(item, TensorConstant | ScalarConstant) and item not in same:
@@ -191,7 +191,7 @@ def _merged(output: Variable, free: Sequence[Variable]) -> Variable:
         if (key := node.op if is_data else (node.op, *inputs)) not in known:
             known[key] = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
         same.update(zip(node.outputs, known[key].outputs, strict=True))
-    return same.get(output, output)
+    return [same.get(output, output) for output in outputs]
 
 
 def _is_exponential(variable: Variable) -> bool:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from epibayes.compiling.graphs import as_data
 from epibayes.compiling.internals import part_of_kernel
-from epibayes.compiling.kernels import given, kernel, owned
+from epibayes.compiling.kernels import given, inlined, kernel, owned
 from epibayes.compiling.ops import KernelOp
 
 # Sums may be reordered, and indices are unsigned, so that these loops use vector instructions.
@@ -23,23 +23,45 @@ _STARTS = given(1, types.int64)
 
 @vectorised
 def _gather(weights: np.ndarray, starts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    row = 0
+    row, width = 0, weights.shape[1]
     for i in range(len(starts)):
-        total = 0.0
-        for j in range(min(weights.shape[1], len(x) - starts[i])):
-            total += weights[np.uint64(row), np.uint64(j)] * x[np.uint64(starts[i] + j)]
+        total, first = 0.0, np.uint64(starts[i])
+        if 0 < width <= 2 and starts[i] + width <= len(x):  # a loop would cost more than its work
+            total = weights[np.uint64(row), 0] * x[first]
+            if width == 2:
+                total += weights[np.uint64(row), 1] * x[first + np.uint64(1)]
+        else:
+            for j in range(min(width, len(x) - starts[i])):
+                total += weights[np.uint64(row), np.uint64(j)] * x[first + np.uint64(j)]
         y[i] = total
         row = row + 1 if row + 1 < len(weights) else 0
 
 
 @vectorised
 def _scatter(weights: np.ndarray, starts: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
-    row = 0
-    for i in range(len(starts)):
-        value = y[i]
-        for j in range(min(weights.shape[1], len(x) - starts[i])):
-            x[np.uint64(starts[i] + j)] += weights[np.uint64(row), np.uint64(j)] * value
-        row = row + 1 if row + 1 < len(weights) else 0
+    i, row, width = 0, 0, weights.shape[1]
+    while i < len(starts):
+        value, first, taken = y[i], np.uint64(starts[i]), 1
+        own, to = weights[np.uint64(row)], x[first:]
+        if 0 < width <= 2 and width <= len(to):
+            to[0] += own[0] * value
+            if width == 2:
+                to[1] += own[1] * value
+        elif row + 3 < len(weights) and i + 3 < len(starts) and _are_alike(starts, i):
+            # Four rows of a matrix at once, so that their sum is stored once
+            second, third, fourth = weights[row + 1], weights[row + 2], weights[row + 3]
+            b, c, d, taken = y[i + 1], y[i + 2], y[i + 3], 4
+            for j in range(min(width, len(to))):
+                to[j] += own[j] * value + second[j] * b + third[j] * c + fourth[j] * d
+        else:
+            for j in range(min(width, len(to))):
+                to[j] += own[j] * value
+        i, row = i + taken, row + taken if row + taken < len(weights) else 0
+
+
+@inlined
+def _are_alike(starts: np.ndarray, i: int) -> bool:
+    return starts[i] == starts[i + 1] and starts[i] == starts[i + 2] and starts[i] == starts[i + 3]
 
 
 @kernel(_VECTOR(given(2), _STARTS, given(1)))
@@ -71,6 +93,8 @@ class BandProduct(KernelOp):
         weights, starts, x = inputs
         if len(weights) > 1 or len(starts) > 1:
             return None
+        if weights.shape[1:] == (starts.shape[1], x.shape[1]) and not starts.any():
+            return [x @ weights[0].T]  # it is a whole matrix
         columns = starts[0, :, None] + np.arange(weights.shape[2])
         inside = columns < x.shape[1]
         entries = np.resize(weights[0], columns.shape)[inside]

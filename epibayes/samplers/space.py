@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from epibayes.compiling.checked_density import checked_density
 from epibayes.compiling.density import Density
-from epibayes.compiling.graphs import total
+from epibayes.compiling.graphs import merged, total
 from epibayes.compiling.interpreter import Program, evaluate, evaluate_draws
 from epibayes.models.components.draws import at_the_data
 from epibayes.models.transforms.joint import JointCoordinates
@@ -57,7 +57,7 @@ class Space:
             jitter_rvs=set(),
             return_transformed=True,
         )
-        values = evaluate(initial, rng=np.random.default_rng(0))
+        values = evaluate(merged(initial), rng=np.random.default_rng(0))
         self.shapes = [np.shape(value) for value in values]
         self.initial_point = self._join(values)
         ends = np.cumsum([0, *(np.size(value) for value in values)])
@@ -130,7 +130,7 @@ class Space:
 
     @functools.cached_property
     def _backward(self) -> list[Any]:
-        return self._in_coordinates(self.variables)
+        return merged(self._in_coordinates(self.variables))
 
     @functools.cached_property
     def _forward(self) -> list[Any]:

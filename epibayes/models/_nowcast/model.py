@@ -29,7 +29,9 @@ from epibayes.models.parameters import with_priors
 from epibayes.models.priors import Priors
 from epibayes.models.registry import Call, factory
 
-_NUTS = {"tune": 300, "draws": 750, "target_accept": 0.85, "low_rank": False}
+_NUTS = {"tune": 300, "draws": 1000, "target_accept": 0.85, "low_rank": False}
+# With so many reports in each stratum the coordinates are all but exact, so steps can be long.
+_MANY_REPORTS, _NEARLY_NORMAL = 10_000, {"tune": 150, "draws": 750, "target_accept": 0.7}
 
 
 @factory(dated=())
@@ -78,7 +80,9 @@ def nowcast(
             raise OptionError(f"{name} cannot be fixed at 0. A small number has the same effect.")
     delay.take_priors(parameters)
 
-    blueprint = Blueprint("Nowcast", counts[0], parameters, sampling=Sampling(_NUTS))
+    are_many = np.nansum(triangle.cells, axis=(1, 2)).min() > _MANY_REPORTS
+    sampling = Sampling(_NUTS | _NEARLY_NORMAL if are_many else _NUTS)
+    blueprint = Blueprint("Nowcast", counts[0], parameters, sampling=sampling)
     blueprint.call = Call(reports, {"max_delay": triangle.max_delay})
     with start_model(blueprint, **dict.fromkeys(delay.dims, reports.strata)) as model:
         value = delay.declare(blueprint, triangle.window)

@@ -90,7 +90,8 @@ class Trend:
         sds = {"growth_changes": "growth_sd", "weekday_contrasts": "weekday_sd"}
         rough, centre = self._rough_fit(parameters, {n: parameters[sds[n]] for n in bases}, delay)
         value = {
-            "shares": pt.log(shares + 1e-100) - as_data(np.log(delay.rough.shares + 1e-100).ravel())
+            "shares": pt.log(pt.maximum(shares, 1e-100))
+            - as_data(np.log(delay.rough.shares + 1e-100).ravel())
         }
         logs = 0.0
         for name, basis in bases.items():

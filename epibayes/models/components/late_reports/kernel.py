@@ -63,6 +63,12 @@ def _rising_slope(x: float, n: float) -> float:
     return slope if n > 0 else 0.0
 
 
+@inlined
+def _reach(dates: int, delay: int) -> int:
+    """Count the dates that are old enough for a delay, and round that up to whole vectors."""
+    return min((dates - delay + 7) & ~7, dates)
+
+
 @_loops
 def _weigh(base: Any, event: Any, report: Any, counts: Any, places: Any, w: Any, sums: Any) -> None:
     seen, rest, total = sums[_SEEN], sums[_REST], sums[_COUNT]
@@ -84,7 +90,7 @@ def _add_cells(counts: Any, w: Any, sums: Any, out: Any) -> None:
     carried, scale = sums[_CARRIED], sums[_SCALE]
     for d in range(len(w)):
         row, n = w[d], counts[d]
-        for t in range(len(row)):
+        for t in range(_reach(len(row), d)):
             weight = carried[t] + row[t]
             out[t] += _rising(weight * scale[t] + _TINY, max(n[t], 0.0))
             carried[t] = weight if n[t] < 0 else 0.0
@@ -96,7 +102,7 @@ def _cell_slopes(counts: Any, w: Any, sums: Any, slopes: Any) -> None:
     carried, scale, total = sums[_CARRIED], sums[_SCALE], sums[_TOTAL]
     for d in range(len(w)):
         row, n, own = w[d], counts[d], slopes[d]
-        for t in range(len(row)):
+        for t in range(_reach(len(row), d)):
             weight = carried[t] + row[t]
             own[t] = _rising_slope(weight * scale[t] + _TINY, max(n[t], 0.0))
             carried[t] = weight if n[t] < 0 else 0.0

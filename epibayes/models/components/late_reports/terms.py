@@ -46,7 +46,8 @@ class Term(NamedTuple):
     places : numpy.ndarray
         Where each delay or date lies among those knots, which are numbered from 0.
     bands : numpy.ndarray
-        For dates, the map to the bands from several sets of coefficients.
+        For dates, the map to the bands from several sets of coefficients. By default there is one
+        set, alike in all bands.
     is_shared : bool
         False if each stratum has its own.
     """
@@ -66,10 +67,10 @@ class Term(NamedTuple):
 
     def table(self, coefficients: Any, copies: int) -> Any:
         """Return its values by stratum, any band, and delay or date, as a flat tensor."""
-        at_knots = repeated(np.kron(self.bands, self.basis), 0, self.size, copies) @ coefficients
+        values = repeated(np.kron(self.bands, self.basis), 0, self.size, copies) @ coefficients
         knots, rest = np.divmod(self.places, 1)
         weights = np.c_[1 - rest, rest][:, : 1 + rest.any()]
-        return repeated(weights, knots, len(self.basis), copies * len(self.bands)) @ at_knots
+        return repeated(weights, knots, len(self.basis), copies * len(self.bands)) @ values
 
 
 def _hats(places: np.ndarray, knots: int) -> np.ndarray:
@@ -105,13 +106,12 @@ class Terms:
         linked = np.tri(bands + 1, bands, -1) / math.sqrt(bands)
         drift = _drift_basis(dates, last, triangle.reports.step)
         each = [Term("reporting_drift", "reporting_drift_sd", BY_REPORT, *drift, linked)]
-        alike, shocks = np.ones((bands + 1, 1)), _shock_basis(triangle)
-        each.append(Term(RELEASES, "release_sd", BY_REPORT, *shocks, alike))
+        each.append(Term(RELEASES, "release_sd", BY_REPORT, *_release_basis(triangle)))
         if weekdays:
             event, report = _weekdays(triangle)
             sd = "reporting_weekday_sd"
             each.append(Term("reporting_by_event_day", sd, BY_EVENT, BASIS, event, linked))
-            each.append(Term("reporting_by_report_day", sd, BY_REPORT, BASIS, report, alike))
+            each.append(Term("reporting_by_report_day", sd, BY_REPORT, BASIS, report))
         steps = np.tri(last + 1, last, -1) * np.sqrt(np.diff(logs))
         # The power leaves both ends as they are, since max_delay is meant to cover the delay.
         curve = np.c_[delays / last, logs - logs[-1] * delays / last, delays == 0, delays == last]
@@ -139,25 +139,34 @@ class Terms:
         at, delays = np.arange(self.dates)[dates, None], np.arange(len(self.places))
         rows = np.broadcast_arrays(delays, at, at + delays)[term.axis]
         values = (_hats(term.places, len(term.basis)) @ term.basis)[rows]
-        if term.axis == BY_DELAY:
+        if len(term.bands) == 1:
             return values
         by_delay = _hats(self.places, self.bands) @ term.bands
         return (by_delay[:, :, None] * values[:, :, None]).reshape(*rows.shape, -1)
 
     def tables(self, value: Mapping[str, Any]) -> list[Any]:
         """Return the sums of the terms by delay, by event and by report, for the kernel."""
-        rows = self.dates, self.dates + len(self.places) - 1
-        tables = []
-        for axis, fixed in enumerate([self.offset, *(np.zeros(self.bands * n) for n in rows)]):
-            own = [term for term in self.each if term.axis == axis]
-            shared = [t.table(value[t.name], 1) for t in own if t.is_shared]
-            total = sum(shared[1:], shared[0]) if shared else as_data(fixed)
-            total = total + as_data(fixed) if shared and axis == BY_DELAY else total
-            if self.strata > 1:
-                total = picking(np.tile(np.arange(len(fixed)), self.strata)) @ total
-            apart = (t.table(value[t.name], self.strata) for t in own if not t.is_shared)
-            tables.append(sum(apart, total))
+        lengths, tables = (len(self.places), self.dates, self.dates + len(self.places) - 1), []
+        for axis, length in enumerate(lengths):
+            bands, total = (1, self.bands)[axis != BY_DELAY], None
+            if axis == BY_DELAY:
+                total = as_data(self.offset)
+            # Sums are repeated for each band, and then for each stratum, only once they must be.
+            terms, size = [term for term in self.each if term.axis == axis], length
+            for term in sorted(terms, key=lambda term: (not term.is_shared, len(term.bands))):
+                copies = 1 if term.is_shared else self.strata
+                own, wanted = (
+                    term.table(value[term.name], copies),
+                    len(term.bands) * copies * length,
+                )
+                total, size = own if total is None else own + _tiled(total, size, wanted), wanted
+            whole = self.strata * bands * length
+            tables.append(as_data(np.zeros(whole)) if total is None else _tiled(total, size, whole))
         return tables
+
+
+def _tiled(flat: Any, size: int, wanted: int) -> Any:
+    return flat if size == wanted else picking(np.arange(wanted) % size) @ flat
 
 
 def _drift_basis(dates: int, max_delay: int, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +183,7 @@ def _drift_basis(dates: int, max_delay: int, step: int) -> tuple[np.ndarray, np.
     return heights - heights[len(back) - 1], places
 
 
-def _shock_basis(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
+def _release_basis(triangle: Triangle) -> tuple[np.ndarray, np.ndarray]:
     """Return the basis and the places of an effect of each recent release, and of each to come.
 
     The dates of missed releases share the next one's. In a long window the earliest have none.
