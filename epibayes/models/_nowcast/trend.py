@@ -23,7 +23,7 @@ from epibayes.models.transforms.normal_blocks import Block, NormalBlocks
 
 # By the days in a step: the dates for which a growth rate holds, and those over which its
 # correlation falls by a factor of e
-_KNOT, _MEMORY = {1: 3, 7: 1}, {1: 7, 7: 2}
+_KNOT, _MEMORY = {1: 3, 7: 1}, {1: 10, 7: 2}
 _MOST_STEPS = 120
 _MOST_ROUNDS, _CLOSE = 40, 0.02
 
