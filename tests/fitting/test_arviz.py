@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
+from triangles import line_list, triangle
 
 import epibayes as eb
 from epibayes.dynamics.compartments import SIR
@@ -59,6 +60,7 @@ CASES = {
     "poisson_sir": (lambda: m.poisson_sir(nyc("cases", 0, 30)), "enters the mean of later"),
     "deconvolution": (lambda: m.death_deconvolution(nyc("deaths", 0, 35)), None),
     "renewal": (lambda: m.renewal(nyc("cases", 30, 51)), None),
+    "nowcast": (lambda: m.nowcast(triangle(line_list([30] * 21))), "delays of its reports"),
     "streams": (streams, None),
     "regions": (
         lambda: m.renewal({"A": nyc("cases", 20, 41), "B": nyc("deaths", 20, 41)}, by="region"),
@@ -86,9 +88,10 @@ def test_arviz_takes_a_factory_s_fit(case, tmp_path):
     more = {"particles": 64, "tune": 20, "thin": 2, "searches": 2} if case == "stochastic" else {}
     made = eb.fit(build(), **SHORT | more)
     loaded = eb.load(made.save(tmp_path / "fit.nc"))
+    others = made.blueprint.likelihoods
     observed, drawn = (loaded.groups[name] for name in ("observed_data", "posterior_predictive"))
     assert {n: v.dims for n, v in observed.items()} == {n: v.dims[2:] for n, v in drawn.items()}
-    assert set(loaded.groups.get("log_likelihood", observed)) == set(observed)
+    assert set(loaded.groups.get("log_likelihood", observed)) == {*observed, *others}
 
     for fit in (made, loaded):
         if refusal:

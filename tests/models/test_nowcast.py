@@ -94,11 +94,12 @@ def test_a_fit_with_no_triangle_has_no_nowcast(school_fit):
 @pytest.mark.slow
 def test_a_delay_that_lengthens_is_followed():
     people = line_list(np.full(60, 400.0), np.interp(np.arange(60), [25, 50], [1.5, 3.5]), 12)
-    truth, reports = eventual(people)[-7:].sum(), triangle(people)
-    drifting = fitted(reports, 12).nowcast()[..., -7:].sum("date")
-    steady = fitted(reports, 12, priors={"reporting_drift_sd": 0}).nowcast()[..., -7:].sum("date")
-    assert_holds(drifting, truth, 3)
-    assert steady.quantile(0.995) < truth
+    recent, reports = people[people["onset"] > "2024-02-20"], triangle(people)
+    drifting, steady = fitted(reports, 12), fitted(reports, 12, priors={"reporting_drift_sd": 0})
+    assert_holds(drifting.nowcast()[..., -7:].sum("date"), eventual(people)[-7:].sum(), 3)
+    now = (recent["reported"] - recent["onset"]).dt.days.mean()
+    assert_holds(drifting.posterior["reporting_delay_mean"], now, 3)
+    assert steady.posterior["reporting_delay_mean"].quantile(0.995) < now
 
 
 @pytest.mark.slow
@@ -158,6 +159,21 @@ def test_strata_keep_their_own_delays_and_a_small_one_borrows(tmp_path):
     page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Reporting delay" in page
     assert "<b>=slow" not in page
+
+
+@pytest.mark.slow
+def test_a_study_reads_a_triangle(people, tmp_path):
+    people.to_csv(tmp_path / "cases.csv", index=False)
+    data = 'path = "cases.csv"\nreport_column = "reported"\nas_of = 2024-02-11'
+    rest = '[model]\nname = "nowcast"\nmax_delay = 6\n[report]\nforecast = 2'
+    (study := tmp_path / "late.toml").write_text(f"[data]\n{data}\n{rest}\n")
+    quick = {key: SHORT[key] for key in ("chains", "draws", "tune")}
+    eb.run_study(study, out=tmp_path / "out", fit_options=quick, seed=1, progress=False)
+    table = pd.read_csv(tmp_path / "out" / "nowcast.csv")
+    assert table["reported"].sum() == (people["reported"] <= "2024-02-11").sum()
+    study.write_text(f'[data]\npath = "cases.csv"\nas_of = 2024-02-11\n{rest}\n')
+    with pytest.raises(eb.OptionError, match="needs report_column"):
+        eb.run_study(study, out=tmp_path / "out")
 
 
 @pytest.mark.slow

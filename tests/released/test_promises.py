@@ -140,3 +140,14 @@ def test_a_fit_of_a_later_release_keeps_its_model(name):
     r, densities = for_each_draw(fit.model, graphs, fit.posterior)
     np.testing.assert_allclose(r, fit.posterior["R"], rtol=1e-6)
     np.testing.assert_allclose(densities, fit.groups["log_likelihood"]["counts"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["nowcast", "renewal_of_a_triangle"])
+def test_a_fit_of_a_triangle_keeps_its_model(name):
+    """Release 0.7.0 made these files, from simulated reports."""
+    fit = eb.load(FORMAT_1 / "later" / f"{name}.nc")
+    graphs = [fit.model["nowcast"], fit.model["reports_by_delay"]]
+    means, densities = for_each_draw(fit.model, graphs, fit.posterior)
+    np.testing.assert_allclose(means, fit.posterior["nowcast"], rtol=1e-6)
+    np.testing.assert_allclose(densities, fit.groups["log_likelihood"]["reports_by_delay"], 1e-4)
+    assert (fit.nowcast() >= fit.blueprint.data.latest().to_numpy()[:, 0]).all()

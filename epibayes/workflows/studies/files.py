@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from epibayes.data.examples import example
 from epibayes.data.reader.bytes import download
+from epibayes.data.reader.reports.reading import read_reports
 from epibayes.data.reading import read_for_model
 from epibayes.data.regions import check_distinct
 from epibayes.errors import DataError, EpibayesError, OptionError, check_choice, unknown, warn
@@ -25,7 +27,9 @@ _LAYOUT = (
     *("zeros", "weeks", "unit", "decimal", "encoding", "sheet", "by", "group_by"),
     *("sum_over", "partial_sums", "dated_by"),
 )
-_READING = (*_LAYOUT, "start", "end", "mend_revisions")
+# Either of the first two makes the data a reporting triangle.
+_OF_REPORTS = ("report_column", "delay_column", "as_of", "shape", "step", "releases", "backlog")
+_READING = (*_LAYOUT, "start", "end", "mend_revisions", *_OF_REPORTS)
 COMMON_KEYS = (
     *("title", "about", "analysis", "data", "series", "files", "model", "priors", "published"),
 )
@@ -255,6 +259,8 @@ class Study:
             options["where"] = {**own.get("where", {}), **self.reading["where"]}
         is_own = given is None or checksum(expanded(given)) == about.get("sha256", "")
         source = self.file(name)
+        if options.keys() & _OF_REPORTS:
+            return _read_triangle(source, options)
         try:
             counts = read_for_model(source, **options)
         except EpibayesError as error:
@@ -267,6 +273,16 @@ class Study:
             if "credit" in about and is_own:
                 series.attrs["credit"] = about["credit"]
         return counts
+
+
+def _read_triangle(source: Any, options: Mapping[str, Any]) -> Any:
+    given = {key: value for key, value in options.items() if value is not None}
+    if not given.keys() & _OF_REPORTS[:2]:
+        key = next(key for key in _OF_REPORTS if key in options)
+        raise OptionError(f"{key} is for a reporting triangle, which needs report_column too.")
+    for key in given:
+        check_choice("key of a reporting triangle", key, signature(read_reports).parameters)
+    return read_reports(source, **given)
 
 
 def load_study(

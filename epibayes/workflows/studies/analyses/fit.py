@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
+from epibayes.data.reports import Reports
 from epibayes.errors import DataError, check_whole, quietly
 from epibayes.fitting import Fit, fit
 from epibayes.fitting.presentation.text import parameter_table
@@ -29,7 +30,8 @@ def run(study: Study, out: Path, *, workers: int | None, progress: bool, **_: An
     build, counts = factory_named(study.model_name), study.counts()
     model, sections, later = build(counts, **study.model_options), [], None
     plan = planned(model, read_scenarios(study.table("scenarios")), wanted.get("forecast"))
-    if intervals and not isinstance(counts, dict):
+    reports = counts if isinstance(counts, Reports) else None
+    if intervals and not isinstance(counts, dict | Reports):
         with contextlib.suppress(DataError), quietly():  # they are only drawn
             later = study.counts(end=None)
     if others := wanted.get("compare"):
@@ -50,5 +52,5 @@ def run(study: Study, out: Path, *, workers: int | None, progress: bool, **_: An
         ours["forecast total"] = f"{number_text(totals.mean())} ({ends})"
     sections.insert(0, published_section(study, ours))
     page: dict[str, Any] = {"later": later, "title": study.title, "sections": sections}
-    write_outputs(result, out, forecast=wanted.get("forecast"), plan=plan, **page)
+    write_outputs(result, out, forecast=wanted.get("forecast"), plan=plan, reports=reports, **page)
     return result
