@@ -44,6 +44,8 @@ class Stream(NamedTuple):
         Whether its likelihood allows for stray reports, so that an outlier does no harm.
     part_of, group : str
         For one group's counts, the observed variable that holds every group's, and whose they are.
+    is_incomplete : bool
+        Its latest counts are those so far, while its forecasts are of eventual ones.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Stream(NamedTuple):
     robust: bool = False
     part_of: str = ""
     group: str = ""
+    is_incomplete: bool = False
 
     @property
     def cumulative(self) -> bool:

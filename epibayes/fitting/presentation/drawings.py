@@ -75,14 +75,16 @@ def draw_stream(
         # The forecast begins at the last fitted date, so that even one interval has a width.
         joined = np.concatenate([predicted.values[..., -1:], values], axis=-1)
         from_last = _dates(predicted)[-1:].append(dates)
-        panels.bands(axes, from_last, joined, COLOURS[1], label="forecast")
+        first = int(stream.is_incomplete)  # a count so far does not lead on to an eventual one
+        panels.bands(axes, from_last[first:], joined[..., first:], COLOURS[1], label="forecast")
         if later is not None and not isinstance(later, pd.Series):
             later = pd.Series(dict(zip(dates, later, strict=False)), dtype=float)
         later = None if later is None else stream.counts.dated_alike(later)
         if later is not None and not stream.cumulative and later.index.isin(dates).any():
             panels.points(axes, dates, later.reindex(dates).to_numpy(), "not fitted", hollow=True)
     log = stream.cumulative or axes.dataLim.y1 > 25 * np.nanmax(stream.counts.values)
-    _frame_stream(axes, stream, "fit" if ahead is None else "fit and forecast", log)
+    fit = "fit to the reports so far" if stream.is_incomplete else "fit"
+    _frame_stream(axes, stream, fit if ahead is None else f"{fit} and forecast", log)
 
 
 def draw_prior_predictive(axes: Any, stream: Stream, simulated: np.ndarray) -> None:

@@ -26,6 +26,7 @@ _LEAST_SHOWN, _MOST_ROWS, _MOST_PANELS = 28, 14, 16
 def describe(blueprint: Blueprint, part: LearnedDelay) -> None:
     """Give the blueprint the nowcast's headlines, checks, tables, figures and notes."""
     triangle, own = part.triangle, functools.partial
+    blueprint.streams = [stream._replace(is_incomplete=True) for stream in blueprint.streams]
     tables = {"Nowcast by date": own(_by_date, part)}
     if part.dims:
         tables[f"Nowcast of the last week, by {part.dims[0]}"] = own(_by_stratum, part)
