@@ -39,6 +39,8 @@ class Reports:
         What is counted, in the user's words.
     notes : tuple of str
         What was made of the file.
+    dated_by : {"end", "start"}
+        Which of its days a week's date is.
     """
 
     table: pd.DataFrame
@@ -49,6 +51,7 @@ class Reports:
     strata: tuple[str, ...]
     name: str
     notes: tuple[str, ...] = ()
+    dated_by: str = "end"
 
     def __post_init__(self) -> None:
         if fault := self._fault():
@@ -101,6 +104,11 @@ class Reports:
     def is_split(self) -> bool:
         """Whether it has strata."""
         return self.strata != (self.name,)
+
+    @property
+    def lag(self) -> int:
+        """The days from a date to the release that gives it a delay of 0."""
+        return (self.as_of - self.dates[-1]).days
 
     def _steps(self, dates: Any, last: pd.Timestamp) -> np.ndarray:
         days = np.asarray((pd.DatetimeIndex(dates) - last).days)

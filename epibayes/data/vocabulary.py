@@ -132,6 +132,12 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", folded(_CAMEL.sub(" ", name)))
 
 
+def means_local(name: str) -> bool:
+    """Say whether a header is that of local cases, as against imported ones."""
+    own, local = set(words(name)), word_set("local locally autochthonous indigenous domestic")
+    return bool(own & local and not own & {"imported", "authority"})
+
+
 def time_words(name: str) -> list[str]:
     """Split a header as `words` does, and also "weekstart" or "Enddatum" into their parts."""
     found = words(re.sub(r"\(.*?\)", " ", name))

@@ -31,7 +31,7 @@ def test_a_downward_revision_comes_out_of_the_latest_reports():
     reports = by_hand([(0, 0, 5), (0, 1, 2), (0, 2, -3), (0, 3, 1), (1, 0, 4)], 4)
     made = Triangle.of(reports, 3, None)
     np.testing.assert_array_equal(made.cells[0, 0], [4, 0, 0, 1])
-    assert made.revised_down == pytest.approx(3 / 9)
+    assert made.revised_down == pytest.approx(3 / 12)
 
 
 def test_a_missed_release_is_no_zero_and_the_next_one_closes_the_date():
@@ -160,3 +160,38 @@ def test_counts_with_no_delays_are_refused():
         eb.models.nowcast(eb.example("nyc_cases"))
     with pytest.raises(eb.DataError, match="two releases"):
         eb.models.nowcast(by_hand([(0, 3, 5), (2, 1, 4)], 4, missed=[0, 1, 2]), max_delay=2)
+
+
+def test_late_downward_revisions_are_within_the_default_delay_and_are_measured():
+    rows = [(t, d, n) for t in range(40) for d, n in ((0, 60), (1, 40), (7, -25)) if t + d < 40]
+    assert Triangle.of(by_hand(rows, 40), None, None).max_delay == 7
+    assert Triangle.of(by_hand(rows, 40), 2, None).revised_down == pytest.approx(33 * 25 / 3960)
+
+
+def test_one_slow_index_case_does_not_set_the_delay():
+    rows = [(t, d, 30) for t in range(20, 50) for d in range(3) if t + d < 50]
+    shares = empirical_shares(by_hand([(0, 0, 1), (1, 34, 1), *rows], 50))
+    assert shares[2] > 0.99
+
+
+def test_the_window_holds_every_date_that_a_last_release_left_incomplete():
+    rows = [(t, d, 9) for t in range(20) for d in range(4) if t + d < 20]
+    made = Triangle.of(by_hand(rows, 26, missed=range(20, 26)), 3, 4)
+    assert made.seen[0].all()
+    assert (~made.seen[:, -1]).sum() == 3 + 6
+
+
+def test_a_count_that_is_revised_below_zero_is_zero():
+    made = Triangle.of(by_hand([(0, 0, 4), (0, 1, 2), (1, 0, -3)], 3), 1, None)
+    np.testing.assert_array_equal(made.latest, [[6, 0, 0]])
+
+
+def test_the_mean_delay_counts_the_days_until_a_week_s_first_release():
+    people = line_list(np.full(20, 30.0), longest=4, step=7)
+    people["reported"] += pd.Timedelta(days=4)
+    model = eb.models.nowcast(triangle(people, as_of=START + pd.Timedelta(days=137)), max_delay=4)
+    draw = {name: value[None] for name, value in draw_prior(model, 1, rng(1)).items()}
+    pmf, mean = for_each_draw(
+        model, [model["reporting_delay"], model["reporting_delay_mean"]], draw
+    )
+    assert mean.item() == pytest.approx(pmf.ravel() @ [4, 11, 18, 25, 32])

@@ -50,6 +50,12 @@ def test_options_that_do_not_go_with_a_triangle_are_named(options):
         eb.models.renewal(triangle(line_list(MEANS[:16])), **options)
 
 
+def test_weeks_dated_by_their_first_day_end_six_days_later():
+    reports = triangle(line_list(MEANS[:12], step=7), dated_by="start")
+    dates = eb.models.renewal(reports, max_delay=3, **DELAYS).blueprint.counts.dates
+    assert (dates - reports.dates == pd.Timedelta(days=6)).all()
+
+
 def test_max_delay_needs_a_triangle():
     with pytest.raises(eb.OptionError, match="max_delay has no use"):
         eb.models.renewal(eb.example("nyc_cases"), max_delay=6)

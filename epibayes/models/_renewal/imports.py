@@ -23,7 +23,6 @@ from epibayes.models.parameters import record
 
 # What begins the names of the variables that leave out the imported cases, if the counts do not
 PREFIX = "local_"
-_LOCAL = frozenset({"local", "locally", "autochthonous", "indigenous", "domestic"})
 # Before the counts and after them, imports come at the mean rate of so many first or last days.
 _FIRST_DAYS, _LAST_DAYS = 7, 14
 
@@ -61,8 +60,7 @@ def split_off(counts: Any, imported: Any) -> tuple[Any, Any]:
 def is_local(given: Any, names: Collection[str]) -> bool:
     """Say whether the counts leave out the imported cases: as `given`, or else by their names."""
     if given is None:
-        words = (set(vocabulary.words(name)) for name in names)
-        return all(own & _LOCAL and not own & {"imported", "authority"} for own in words)
+        return all(map(vocabulary.means_local, names))
     if not isinstance(given, bool | np.bool_):
         raise OptionError(f"local_only must be true or false, not {given!r}.")
     return bool(given)

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from epibayes.data.counts import REGION
+from epibayes.data.notes import quoted
 from epibayes.data.reports import Reports
 from epibayes.dynamics.noise import scatter
-from epibayes.errors import OptionError
+from epibayes.errors import DataError, OptionError
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.draws import for_each_draw
 from epibayes.models.components.late_reports.eventual import eventual_counts, simulated_reports
@@ -39,6 +41,10 @@ def read_triangle(counts: Any, given: Mapping[str, Any]) -> LearnedDelay | None:
         if given[name] is not None:
             raise OptionError(f"{name} does not go with a reporting triangle: {why}.")
     triangle = Triangle.of(counts, given["max_delay"], given["window"])
+    if empty := [item.name for item in triangle.so_far() if not np.nansum(item.values)]:
+        raise DataError(
+            f"{quoted(empty[0])} has no reports, and so no Rt. Leave it out with where=."
+        )
     weekdays = has_weekdays(triangle.so_far(triangle.window), given["weekday_effects"])
     late = LearnedDelay(triangle, weekdays, REGION if counts.is_split else None)
     priors = given["priors"] if isinstance(given["priors"], Mapping) else {}
@@ -52,6 +58,8 @@ def counts_so_far(late: LearnedDelay) -> Any:
     each = [item.to_series() for item in late.triangle.so_far()]
     for series in each:
         series.attrs["zeros"] = "observed"
+        if late.triangle.reports.dated_by == "start":
+            series.index += pd.Timedelta(days=6)
     return dict(zip(late.triangle.reports.strata, each, strict=True)) if late.dims else each[0]
 
 
@@ -60,6 +68,11 @@ def add_nowcast(blueprint: Blueprint, late: LearnedDelay, model: Any) -> None:
     blueprint.call.data = late.triangle.reports
     blueprint.call.options["max_delay"] = late.triangle.max_delay
     describe(blueprint, late)
+    if late.triangle.reports.dated_by == "start":
+        blueprint.notes.append(
+            "Rt and forecasts are dated by the last day of each week. The nowcast keeps the dates "
+            "of the reports, which are the first days."
+        )
     blueprint.simulator = blueprint.simulator._replace(
         nowcast=functools.partial(eventual_counts, late),
         replicate=functools.partial(_replicate, model, late),

@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from epibayes.data.vocabulary import means_local
+
 _OPTIONS = ("imported",)
 
 
@@ -23,10 +25,8 @@ def named_columns(
 
 def said_by_column(options: Mapping[str, Any], column: Any) -> dict[str, Any]:
     """Return the option that the counts' column implies, since a label or a region renames them."""
-    from epibayes.models._renewal.imports import is_local  # which imports PyMC
-
     is_open = "imported" in options and "local_only" not in options
-    return {"local_only": True} if is_open and is_local(None, [str(column)]) else {}
+    return {"local_only": True} if is_open and means_local(str(column)) else {}
 
 
 def reading_of(column: str) -> dict[str, Any]:

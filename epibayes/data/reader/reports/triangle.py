@@ -105,6 +105,7 @@ def build(
         strata,
         rows.column or "cases",
         tuple(notes.sentences),
+        rows.weeks.dated_by if rows.weeks else "end",
     )
 
 

@@ -20,6 +20,7 @@ class Weeks(NamedTuple):
 
     weekday: int
     to_end: int
+    dated_by: str = "end"
 
 
 def usual_weekday(days: np.ndarray) -> tuple[int, float]:
@@ -58,7 +59,7 @@ def find_weeks(events: Timeline, reports: Timeline, request: Request, notes: Not
             notes.doubt("week start", f"The weeks are dated by Mondays. {said}")
         elif (lags < 6).any():
             notes.say(said)
-    return Weeks(weekday, 6 if dated_by == "start" and not is_labelled else 0)
+    return Weeks(weekday, 6 if dated_by == "start" and not is_labelled else 0, dated_by or "end")
 
 
 def check_regular(

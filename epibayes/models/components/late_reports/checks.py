@@ -52,7 +52,7 @@ def by_release(part: LearnedDelay, posterior: xr.Dataset) -> Releases:
     at = np.add.outer(np.arange(triangle.window), np.arange(triangle.max_delay + 1)).ravel()
     out = np.flatnonzero(reports.released[-triangle.window :])
     sums = (np.bincount(at, cells.sum(axis=0).ravel())[out] for cells in (counts, expected))
-    return Releases(triangle.dates[out] + (reports.as_of - reports.dates[-1]), *sums)
+    return Releases(triangle.dates[out] + pd.Timedelta(days=reports.lag), *sums)
 
 
 def doubts(part: LearnedDelay, posterior: xr.Dataset) -> list[Finding]:
@@ -79,7 +79,7 @@ def _long_delays(triangle: Triangle, pmf: np.ndarray) -> Iterator[Finding]:
         remedy = "Raise max_delay, unless the counts at that delay are what you want."
         caution = Finding("max_delay", "caution", "model", text, remedy)
         yield caution if later > _MUCH else Finding.remark("max_delay", text)
-    totals = np.nan_to_num(reports.latest().to_numpy()).sum(axis=1).cumsum()
+    totals = triangle.latest.sum(axis=0).cumsum()
     age = len(totals) - 1 - int(np.argmax(totals >= min(_FEWEST, totals[-1] / 2)))
     # Reports that go on up to the longest delay that can be seen are likely to go on after it.
     unseen = pmf[int(min(age, 0.75 * last)) + 1 :].sum() if age < 1.5 * last else 0.0
@@ -106,11 +106,11 @@ def _odd_releases(releases: Releases, step: int) -> Iterator[Finding]:
         yield Finding("release", "ok", "model", text)
         return
     at = int(np.argmax(abs(scores) * odd))
-    cause = "a backlog" if logs[at] > 0 else "a holiday or an outage"
+    cause, effect = ("a backlog", "high") if logs[at] > 0 else ("a holiday or an outage", "low")
     text = (
         f"The release of {label(releases.dates[at])} adds {counts[at]:,.0f} reports, where about "
-        f"{expected[at]:,.0f} were to be expected, as with {cause}. The nowcast takes that for "
-        "a passing change in reporting, and is less sure than its intervals say."
+        f"{expected[at]:,.0f} were to be expected, as with {cause}. The nowcast allows for "
+        f"only part of that, so it may be too {effect}."
     )
     remedy = "Compare with a nowcast as of an earlier date, or wait for the next releases."
     yield Finding("release", "caution", "model", text, remedy)

@@ -75,7 +75,7 @@ def eventual_counts(part: LearnedDelay, posterior: xr.Dataset, seed: Any = None)
     counts = np.nansum(triangle.cells[:, unfinished], axis=2)
     own = np.ascontiguousarray(shares[0, 0, -4:], float).view(np.uint64)
     rng = np.random.default_rng(own if seed is None else check_seed(seed))
-    draws = np.tile(reports.latest().fillna(0).to_numpy().T, (len(shares), 1, 1))
+    draws = np.tile(triangle.latest, (len(shares), 1, 1))
     means = rows("nowcast")[..., unfinished]
     draws[..., unfinished] += still_to_come(
         counts, means, shares, noise[..., :1], noise[..., 1:], rng

@@ -150,7 +150,7 @@ class LearnedDelay:
         chances = weights / (picking(rows.repeat(delays)) @ totals)
         averaging = np.tile(np.eye(delays) / dates, dates)
         pmf = blocks(np.tile(averaging, (strata, 1, 1))) @ chances
-        days = np.arange(delays) * float(self.triangle.reports.step)
+        days = self.triangle.days
         pm.modelcontext(None).add_coord(DELAY, np.arange(delays))
         self.record("reporting_delay", pmf, DELAY)
         self.record("reporting_delay_mean", Band(days[None], delays * np.arange(strata)) @ pmf)

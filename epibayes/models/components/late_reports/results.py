@@ -46,7 +46,7 @@ def describe(blueprint: Blueprint, part: LearnedDelay) -> None:
 
 def _draws(part: LearnedDelay, posterior: xr.Dataset) -> tuple[Any, Any]:
     """Return the eventual counts by draw, stratum and date, and those so far."""
-    so_far = part.triangle.reports.latest().fillna(0).to_numpy().T
+    so_far = part.triangle.latest
     return eventual_counts(part, posterior).values.reshape(-1, *so_far.shape), so_far
 
 
@@ -142,7 +142,7 @@ def _draw_delay(axes: Any, part: LearnedDelay, pmf: np.ndarray) -> None:
 
 def _draw_drift(axes: Any, part: LearnedDelay, chances: np.ndarray) -> None:
     triangle, sizes = part.triangle, np.nansum(part.triangle.cells, axis=(1, 2))
-    days = triangle.reports.step * np.arange(triangle.max_delay + 1)
+    days = triangle.days
     means = np.average(chances @ days, axis=1, weights=sizes)
     panels.bands(axes, triangle.dates, means)
     panels.from_zero(axes, log=False)

@@ -15,6 +15,8 @@ from epibayes.errors import DataError, OptionError, check_whole
 _LEAST_WINDOW = 80
 # The default longest delay is the one by which this proportion is reported, up to so many steps.
 _COVERED, _LONGEST_DEFAULT = 0.99, 60
+# A step of the chain ladder needs so many reports, or a tenth of all, lest one slow case set it.
+_FEWEST = 50
 _MOST_DELAYS, _MOST_CELLS = 366, 200_000
 
 
@@ -28,7 +30,7 @@ class Triangle:
     max_delay : int
         In the reports' steps.
     window : int
-        How many of the latest dates the delay is learned from.
+        How many of the latest dates the delay is learned from. All earlier ones are complete.
     """
 
     reports: Reports
@@ -51,6 +53,7 @@ class Triangle:
             window = max(2 * max_delay, _LEAST_WINDOW)
         most = _MOST_CELLS // (max_delay + 1) + max_delay
         window = check_whole("window", window, max_delay + 1, most)
+        window += int(np.argmax(reports.released[::-1]))  # the dates since the last release
         triangle = cls(reports, max_delay, min(window, len(reports.dates)))
         triangle._check()
         return triangle
@@ -81,6 +84,11 @@ class Triangle:
     def unit(self) -> str:
         """That of the delays."""
         return "day" if self.reports.step == 1 else "week"
+
+    @property
+    def days(self) -> np.ndarray:
+        """The days from a date to its release at each delay."""
+        return self.reports.lag + self.reports.step * np.arange(self.max_delay + 1.0)
 
     @cached_property
     def _known(self) -> np.ndarray:
@@ -127,10 +135,14 @@ class Triangle:
 
     @property
     def revised_down(self) -> float:
-        """What downward revisions took back in the window, as a proportion of its counts."""
-        known = pd.DataFrame(self._known[:, -self.window :].reshape(-1, self.max_delay + 1))
-        changes = np.diff(known.ffill(axis=1).fillna(0), prepend=0)
-        return float(-changes[changes < 0].sum() / np.nansum(self.cells))
+        """The proportion of recent reports that downward revisions, however late, took back."""
+        table = self.reports.since(len(self.reports.dates) - self.window).table["count"]
+        return float(-table[table < 0].sum() / table[table > 0].sum())
+
+    @property
+    def latest(self) -> np.ndarray:
+        """All that is reported so far, by stratum and date. No count is missing or below 0."""
+        return self.reports.latest().fillna(0).clip(lower=0).to_numpy().T
 
     def with_cells(self, cells: np.ndarray) -> Reports:
         """Return reports of the window that hold other new reports where these have a release."""
@@ -151,9 +163,10 @@ def empirical_shares(reports: Reports) -> np.ndarray:
     """Return the proportion reported by each delay, of what the longest delay yet seen brings.
 
     This is the chain ladder, which allows for right truncation, over all strata and the latest
-    year of dates or so.
+    year of dates or so. A downward revision counts as a report too, as it changes the count.
     """
     recent = reports.since(len(reports.dates) - _MOST_DELAYS)
+    recent = replace(recent, table=recent.table.assign(count=abs(recent.table["count"])))
     longest = int(recent.cells[2].max(initial=0))
     known = pd.DataFrame(recent.cumulative(longest).sum(axis=0))
     # The reports of missed releases are put at the next one's delay.
@@ -162,5 +175,6 @@ def empirical_shares(reports: Reports) -> np.ndarray:
     before, after = (
         np.where(both, part, 0).sum(axis=0) for part in (filled[:, :-1], filled[:, 1:])
     )
-    ratios = np.divide(before, after, out=np.ones(longest), where=after > 0)
+    fewest = min(_FEWEST, recent.table["count"].sum() / 10)
+    ratios = np.divide(before, after, out=np.ones(longest), where=after > fewest)
     return np.minimum(np.append(np.cumprod(ratios[::-1])[::-1], 1), 1)
