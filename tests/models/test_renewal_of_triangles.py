@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 from support import unwrapped
 from triangles import eventual, line_list, triangle
@@ -50,6 +51,13 @@ def test_options_that_do_not_go_with_a_triangle_are_named(options):
         eb.models.renewal(triangle(line_list(MEANS[:16])), **options)
 
 
+def test_a_stratum_s_own_long_delay_is_no_abrupt_fall():
+    model = eb.models.renewal(triangle(strata(42), by="place"), max_delay=6, **DELAYS)
+    checks = [r.checks for r in model.blueprint.reporters if "abrupt" in str(r.checks)]
+    k = xr.Dataset({"k": (("chain", "draw", "region"), np.full((1, 1, 2), 1000))})
+    assert [check(k) for check in checks] == [[]]
+
+
 def test_weeks_dated_by_their_first_day_end_six_days_later():
     reports = triangle(line_list(MEANS[:12], step=7), dated_by="start")
     dates = eb.models.renewal(reports, max_delay=3, **DELAYS).blueprint.counts.dates
@@ -95,7 +103,7 @@ def test_strata_are_regions_in_a_backtest():
         seed=1,
         progress=False,
     )
-    assert (result.summary("stratum").loc["renewal", "relative_wis"] < 0.5).all()
+    assert (result.summary("stratum").sort_index().loc["renewal", "relative_wis"] < 0.5).all()
 
 
 @pytest.mark.slow

@@ -49,7 +49,8 @@ def _shifts(
         counts, k = habits.counts, blueprint.parameters[name].typical
         if name in posterior:
             k = np.median(posterior[name].values.reshape(-1, len(source.counts))[:, region])
-        exposure = counts.interval_means(source.reported * np.ones(len(source.days)))
+        reported = source.of_region(slice(region, region + 1)).reported
+        exposure = counts.interval_means(reported * np.ones(len(source.days)))
         exposure *= counts.relative_lengths
         if f"weekday{source.suffix}" in posterior:
             factors = posterior[f"weekday{source.suffix}"].mean(("chain", "draw")).values
