@@ -86,6 +86,13 @@ def test_a_backlog_in_the_last_release_is_doubted_and_compiles_nothing(fit, peop
     assert "The release of 2024-02-11 adds" in unwrapped(verdict)
 
 
+@pytest.mark.parametrize(("factor", "words"), [(0.7, "too high"), (1.3, "too low")])
+def test_a_proportion_reported_that_the_delays_do_not_bear_out_is_doubted(fit, factor, words):
+    pulled = fit.posterior.assign(proportion_reported=factor * fit.posterior["proportion_reported"])
+    (found,) = (f for f in fit.blueprint.reporters[0].checks(pulled) if f.check == "trend")
+    assert words in found.text
+
+
 def test_a_fit_with_no_triangle_has_no_nowcast(school_fit):
     with pytest.raises(eb.OptionError, match="read_reports"):
         school_fit.nowcast()

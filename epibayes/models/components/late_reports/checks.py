@@ -11,7 +11,7 @@ from scipy import stats
 from epibayes.data.gridding import label
 from epibayes.data.notes import counted
 from epibayes.models.components.late_reports.eventual import delay_chances, released
-from epibayes.models.components.late_reports.part import LearnedDelay
+from epibayes.models.components.late_reports.part import SHARES, LearnedDelay
 from epibayes.models.components.late_reports.terms import RELEASES
 from epibayes.models.components.late_reports.triangle import Triangle, empirical_shares
 from epibayes.report import Finding
@@ -22,6 +22,8 @@ _MUCH, _MUCH_REVISED, _NOTICEABLE = 0.1, 0.02, 0.01
 _FEWEST = 20
 # A release is odd if it is so many times too large or small, and so many sds from the others.
 _ODD_RATIO, _ODD_SCORE = 1.5, 4.0
+# The trend pulls if it changes the last week's proportion reported so many times, and so many sds.
+_PULL_RATIO, _PULL_SCORE = 1.1, 1.0
 _DRAWS = 100
 
 
@@ -64,6 +66,7 @@ def doubts(part: LearnedDelay, posterior: xr.Dataset) -> list[Finding]:
         *_long_delays(part.triangle, pmf),
         *_odd_releases(by_release(part, posterior), part.triangle.reports.step),
         *_revisions(part.triangle),
+        *_pulled_by_the_trend(part, posterior),
     ]
 
 
@@ -114,6 +117,28 @@ def _odd_releases(releases: Releases, step: int) -> Iterator[Finding]:
     )
     remedy = "Compare with a nowcast as of an earlier date, or wait for the next releases."
     yield Finding("release", "caution", "model", text, remedy)
+
+
+def _pulled_by_the_trend(part: LearnedDelay, posterior: xr.Dataset) -> Iterator[Finding]:
+    """Compare the last week's proportion reported with the rough fit's, which knows no trend."""
+    triangle = part.triangle
+    week = min(max(7 // triangle.reports.step, 2), triangle.window)
+    means, shares = (
+        posterior[name].values[..., -week:].reshape(-1, triangle.strata * week)
+        for name in ("nowcast", SHARES)
+    )
+    weights = np.median(means, axis=0) / np.median(means, axis=0).sum()
+    alone, logs = weights @ part.rough_shares(week).ravel(), np.log(shares @ weights + 1e-100)
+    pull = np.log(alone + 1e-100) - np.median(logs)
+    if abs(pull) > max(np.log(_PULL_RATIO), _PULL_SCORE * logs.std()):
+        text = (
+            f"By their delays alone, the latest {counted(week, triangle.unit)} are {alone:.0%} "
+            f"reported. The fit makes that {np.exp(np.median(logs)):.0%} to keep their trend "
+            f"smooth, so the nowcast is too {'high' if pull > 0 else 'low'} if the counts have "
+            f"truly {'fallen' if pull > 0 else 'risen'}, as they may on a holiday or at a peak."
+        )
+        remedy = "To rest on the delays alone, loosen the trend with priors={'k': 2}, and compare."
+        yield Finding("trend", "caution", "model", text, remedy)
 
 
 def _revisions(triangle: Triangle) -> Iterator[Finding]:
