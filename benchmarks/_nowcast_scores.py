@@ -1,9 +1,8 @@
 """Score the nowcast on the German hub's task: ``python -m benchmarks._nowcast_scores [OPTIONS]``.
 
-The task is that of Wolffram et al. (2023), "Collaborative nowcasting of COVID-19 hospitalization
-incidences in Germany": on each day, the 7-day sums that end 0 to 28 days earlier, against those
-sums as they stood 40 days after their last day. It needs the hub's triangle and truth, which are
-not in the repository.
+The task is that of Wolffram et al. (2023), doi:10.1371/journal.pcbi.1011394: on each day, the
+7-day sums that end 0 to 28 days earlier, against those sums as they stood 40 days after their last
+day. It needs the hub's triangle and truth, which are not in the repository.
 """
 
 import argparse

@@ -11,7 +11,7 @@ import pymc as pm
 from epibayes.compiling.graphs import as_data, untraced
 from epibayes.data.counts import DATE, Counts
 from epibayes.data.reports import Reports
-from epibayes.dynamics.band import picking
+from epibayes.dynamics.band import picking, repeated
 from epibayes.dynamics.compartments import GROUP
 from epibayes.dynamics.groups import stems_of
 from epibayes.dynamics.noise import scatter
@@ -87,10 +87,10 @@ def nowcast(
     with start_model(blueprint, **dict.fromkeys(delay.dims, reports.strata)) as model:
         value = delay.declare(blueprint, triangle.window)
         shares, concentration = value[SHARES], value[CONCENTRATION]
-        means, k = trend.declare(parameters, delay, shares)
+        means, k = trend.declare(parameters, delay)
         dispersion = delay.dispersion(k, concentration, triangle.window)
-        delay.record_expected(means, k, concentration)
-        _observe(blueprint, delay, counts, means * shares, dispersion)
+        delay.record_expected(means * _correction(delay, shares), k, concentration)
+        _observe(blueprint, delay, counts, means * as_data(delay.rough.shares.ravel()), dispersion)
     describe(blueprint, delay)
     blueprint.simulator = Simulator(
         functools.partial(_advance, trend),
@@ -98,6 +98,21 @@ def nowcast(
         nowcast=functools.partial(eventual_counts, delay),
     )
     return model
+
+
+def _correction(delay: LearnedDelay, shares: Any) -> Any:
+    """Return the factor by which the trend would differ, were it fitted at a draw's `shares`.
+
+    The trend is fitted at the rough fit's proportions reported, so that it has no say in the delay.
+    If it had, a fall that it does not expect, or one that strata share, would be taken for a longer
+    delay. The factor is taken over the week up to each date, or up to the last release.
+    """
+    triangle, rough = delay.triangle, delay.rough.shares
+    width = min(max(7 // triangle.reports.step, 2), triangle.window)
+    ends = np.minimum(np.arange(triangle.window), np.flatnonzero(triangle.seen[:, 0])[-1])
+    starts = (ends + 1 - width).clip(0)
+    sums = repeated(np.ones((len(ends), width)), starts, len(ends), len(rough))
+    return (sums @ as_data(rough.ravel())) / (sums @ shares)
 
 
 def _observe(
@@ -136,6 +151,8 @@ def _advance(trend: Trend, future: Future) -> dict[str, np.ndarray]:
     more = future.rng.standard_normal(size) * future["growth_sd"][:, None, None]
     value["growth_changes"] = np.concatenate([past, more], axis=2)
     logs = trend.logs(value, future.intervals)[..., -future.intervals :]
+    fitted = trend.logs({name: future[name] for name in value})[..., -1:]
+    logs += np.log(future["nowcast"].reshape(len(logs), strata, -1)[..., -1:]) - fitted
     k = future["k"].reshape(-1, strata, 1)
     drawn = scatter(np.exp(np.minimum(logs, math.log(1e15))), k, future.rng).astype(float)
     streams = future.model.blueprint.streams

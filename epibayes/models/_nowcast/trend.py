@@ -82,17 +82,12 @@ class Trend:
             total = total + np.reshape(value[name], (len(total), strata, -1)) @ basis.T
         return total
 
-    def declare(
-        self, parameters: Mapping[str, Parameter], delay: LearnedDelay, shares: Any
-    ) -> tuple[Any, Any]:
+    def declare(self, parameters: Mapping[str, Parameter], delay: LearnedDelay) -> tuple[Any, Any]:
         """Add its unknowns to the current model. Return the expected counts, flat, and k."""
         strata, bases, dims = len(self.counts), self.bases(), delay.dims or None
         sds = {"growth_changes": "growth_sd", "weekday_contrasts": "weekday_sd"}
         rough, centre = self._rough_fit(parameters, {n: parameters[sds[n]] for n in bases}, delay)
-        value = {
-            "shares": pt.log(pt.maximum(shares, 1e-100))
-            - as_data(np.log(delay.rough.shares + 1e-100).ravel())
-        }
+        value: dict[str, Any] = {}
         logs = 0.0
         for name, basis in bases.items():
             value[name] = rough.declare(name, declare(sds[name], parameters[sds[name]]), value)
@@ -111,8 +106,8 @@ class Trend:
         low, centre, high = np.log(parameters["level"].quantile([0.16, 0.5, 0.84]) * np.ones(3))
         each = [Block(name, basis.shape[1], sds[name]) for name, basis in bases.items()]
         level = Block("level", 1, Parameter("", max((high - low) / 2, 1e-6)))
-        fit = NormalBlocks([Block("shares", dates, None), *each, level], strata)
-        design = np.hstack([np.eye(dates), *bases.values(), np.ones((dates, 1))])
+        fit = NormalBlocks([*each, level], strata)
+        design = np.hstack([*bases.values(), np.ones((dates, 1))])
         counts = np.nan_to_num([item.values for item in self.counts])
         shares, dispersion = delay.rough.shares, parameters["k"]
         k, tried = (

@@ -23,14 +23,11 @@ _LEVELS = np.r_[np.geomspace(0.002, 0.2, 12), np.linspace(0.25, 0.95, 15), 0.98,
 
 
 class Block(NamedTuple):
-    """Independent normal coefficients about 0: one set that groups share, or a set for each.
-
-    With no `sd`, they are given from outside, and are 0 in the rough fit. Those come first.
-    """
+    """Independent normal coefficients about 0: one set that groups share, or a set for each."""
 
     name: str
     size: int
-    sd: Parameter | None
+    sd: Parameter
     is_shared: bool = False
 
 
@@ -57,7 +54,7 @@ class NormalBlocks:
         edges = np.cumsum([0, *(block.size for block in each)])
         self.columns = {b.name: slice(*edges[at : at + 2]) for at, b in enumerate(each)}
         self.means = np.zeros((groups, edges[-1]))
-        self._sds = {block.name: block.sd.typical for block in each if block.sd}
+        self._sds = {block.name: block.sd.typical for block in each}
         self._given: dict[str, _Conditional] = {}
 
     def newton_step(self, information: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -66,8 +63,7 @@ class NormalBlocks:
         Those are the log-likelihood's. The sds move to their mean under this approximation.
         """
         pull = slope + np.einsum("gij,gj->gi", information, self.means)
-        free = [block for block in self._blocks if block.sd]
-        for block in reversed(free):
+        for block in reversed(self._blocks):
             if block.is_shared:
                 information, pull = (x.sum(axis=0, keepdims=True) for x in (information, pull))
             own, before = self.columns[block.name], slice(self.columns[block.name].start)
@@ -79,13 +75,13 @@ class NormalBlocks:
             information = information[:, before, before] - leans.transpose(0, 2, 1) @ weighted
             pull = pull[:, before] - np.einsum("gji,gj->gi", weighted, along)
         target = np.zeros_like(self.means)
-        for block in free:
+        for block in self._blocks:
             part, own = self._given[block.name], self.columns[block.name]
             earlier = target[: len(part.axes), : own.start]
             pull = part.pull - np.einsum("gij,gj->gi", part.leans, earlier)
             centre = pull / (part.precision + self._sds[block.name] ** -2)
             target[:, own] = np.einsum("gij,gj->gi", part.axes, centre)
-            if block.sd and block.sd.is_free:
+            if block.sd.is_free:
                 self._sds[block.name] = _likely_sd(block.sd, part.precision, pull)
         return target - self.means
 
