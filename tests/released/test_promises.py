@@ -149,5 +149,7 @@ def test_a_fit_of_a_triangle_keeps_its_model(name):
     graphs = [fit.model["nowcast"], fit.model["reports_by_delay"]]
     means, densities = for_each_draw(fit.model, graphs, fit.posterior)
     np.testing.assert_allclose(means, fit.posterior["nowcast"], rtol=1e-6)
-    np.testing.assert_allclose(densities, fit.groups["log_likelihood"]["reports_by_delay"], 1e-4)
+    # The last date has one cell, whose log-likelihood is 0 but for rounding.
+    stored = fit.groups["log_likelihood"]["reports_by_delay"]
+    np.testing.assert_allclose(densities, stored, rtol=1e-4, atol=1e-9)
     assert (fit.nowcast() >= fit.blueprint.data.latest().to_numpy()[:, 0]).all()
