@@ -4,11 +4,10 @@ from typing import Any
 
 import click
 
-from epibayes.cli.common import executor_options, say, show, with_options
+from epibayes.cli.common import check_not_overwritten, executor_options, say, show, with_options
 from epibayes.cli.model_options import model_options, sampling_options
 from epibayes.cli.reading_options import reading_options, say_notes
 from epibayes.data.limits import MAX_INTERVALS_AHEAD
-from epibayes.errors import OptionError
 
 # The options that `forecast` and `backtest` share
 forecast_options = with_options(
@@ -48,11 +47,10 @@ def command(data: str, out: str | None, report: str | None, by: str | None, **mo
 
     The reference date, horizon 0, is one interval after the last count.
     """
-    from epibayes.files import check_file, expanded
+    from epibayes.files import check_file
 
     for path in map(check_file, filter(None, (out, report))):
-        if path.is_file() and expanded(data).exists() and path.samefile(expanded(data)):
-            raise OptionError(f"{path} holds the counts, and would be overwritten.")
+        check_not_overwritten(data, path)
 
     from epibayes.data.gridding import label
     from epibayes.data.notes import counted

@@ -11,7 +11,7 @@ import pymc as pm
 from epibayes.compiling.graphs import as_data, untraced
 from epibayes.data.counts import DATE, Counts
 from epibayes.data.reports import Reports
-from epibayes.dynamics.band import picking, repeated
+from epibayes.dynamics.band import repeated
 from epibayes.dynamics.compartments import GROUP
 from epibayes.dynamics.groups import stems_of
 from epibayes.dynamics.noise import scatter
@@ -24,7 +24,7 @@ from epibayes.models.components.late_reports.part import CONCENTRATION, SHARES, 
 from epibayes.models.components.late_reports.results import describe
 from epibayes.models.components.late_reports.triangle import Triangle
 from epibayes.models.components.projection import Future
-from epibayes.models.components.reporting import has_weekdays
+from epibayes.models.components.reporting import has_weekdays, observed_totals
 from epibayes.models.parameters import with_priors
 from epibayes.models.priors import Priors
 from epibayes.models.registry import Call, factory
@@ -120,14 +120,13 @@ def _observe(
 ) -> None:
     """Add one variable for all strata's counts so far, and a stream for each."""
     model, at = pm.modelcontext(None), np.arange(len(counts[0]))
-    seen = picking((len(at) * np.arange(len(counts))[:, None] + counts[0].observed).ravel())
-    values = np.concatenate([item.values[item.observed] for item in counts]).astype(np.int64)
+    seen, values, _ = observed_totals(counts)
     if delay.dims:
         model.add_coord(dim := "counts_observation", np.arange(len(values)))
     else:
         dim = observation.observed_dim(counts[0])
     variable = observation.negative_binomial(seen @ dispersion).distribution(seen @ means + 1e-12)
-    data = pm.Data("counts_data", values, dims=dim)
+    data = pm.Data("counts_data", values.astype(np.int64), dims=dim)
     model.register_rv(variable, "counts", observed=data, dims=(dim,))
     expected = delay.record("expected", means, DATE)
     for row, (group, stem) in enumerate(stems_of(delay.triangle.reports.strata).items()):

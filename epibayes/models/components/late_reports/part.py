@@ -40,7 +40,7 @@ class LearnedDelay:
 
     Its tensors are flat: they hold one stratum's values, then the next one's.
 
-    The less of a count is reported, the more its parts scatter. For that alone, the proportion is
+    The less of a count is reported, the more its parts scatter. For that purpose the proportion is
     the rough fit's. Otherwise a few erratic releases, as at Christmas, would be explained by
     supposing that most reports are still to come, and the nowcast would be many times too high.
 
@@ -103,7 +103,7 @@ class LearnedDelay:
         pm.Potential(LIKELIHOOD, logs + as_data(ways.ravel()))
         blueprint.likelihoods.append(LIKELIHOOD)
 
-        # Dates before the window are complete, and those after the triangle's last not begun.
+        # Dates before the window are complete.
         at = np.arange(dates) + triangle.window - dates
         starts = triangle.window * np.arange(triangle.strata)[:, None] + at.clip(0)
         shares = picking(starts, at >= 0) @ shares + as_data(np.tile(1.0 * (at < 0), len(starts)))
