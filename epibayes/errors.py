@@ -89,6 +89,14 @@ def check_whole(name: str, value: Any, lower: float = 1, upper: float = math.inf
     return int(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool; refuse anything but Python's or NumPy's true and false."""
+    is_numpys = getattr(value, "dtype", None) == "bool" and getattr(value, "ndim", None) == 0
+    if not (isinstance(value, bool) or is_numpys):
+        raise OptionError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def check_seed(seed: Any) -> int:
     """Return the seed that was given, or else a new one with which the run can be repeated."""
     return secrets.randbits(31) if seed is None else check_whole("seed", seed, 0)

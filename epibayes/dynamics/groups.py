@@ -10,7 +10,7 @@ import xarray as xr
 
 from epibayes.data.notes import listed, quoted
 from epibayes.dynamics.compartments import Compartments
-from epibayes.errors import OptionError, unknown, warn
+from epibayes.errors import OptionError, check_flag, unknown, warn
 from epibayes.text import variable_stems
 
 # A matrix is taken to be transposed if that leaves less than this proportion of its imbalance.
@@ -94,8 +94,7 @@ def contact_matrix(
     reciprocal : bool
         Average the total contacts of i with j and those of j with i, which must be equal.
     """
-    if not isinstance(reciprocal, bool | np.bool_):
-        raise OptionError(f"reciprocal must be true or false, not {reciprocal!r}.")
+    check_flag("reciprocal", reciprocal)
     if not compartments.mixed:
         if contacts is not None or reciprocal:
             raise OptionError(

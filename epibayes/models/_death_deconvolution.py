@@ -21,7 +21,14 @@ from epibayes.dynamics.delays import Delay, generation_weights, trimmed
 from epibayes.dynamics.delays.back_calculation import rough_log_events
 from epibayes.dynamics.noise import scatter
 from epibayes.dynamics.renewal import growth_rate
-from epibayes.errors import DataError, OptionError, check_choice, check_number, check_whole
+from epibayes.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    check_flag,
+    check_number,
+    check_whole,
+)
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, Stream, start_model
 from epibayes.models.components import delays
@@ -115,8 +122,7 @@ def death_deconvolution(
     check_choice("noise", noise, ("multinomial", "negative_binomial"))
     penalty = check_number("mu", mu, 1e-6)
     factor = check_number("policy_factor", policy_factor, 1e-6)
-    if not isinstance(prior_only, bool):
-        raise OptionError(f"prior_only must be true or false, not {prior_only!r}.")
+    check_flag("prior_only", prior_only)
     given, original, notes = delays.mended_counts(counts)
     given.require_daily("death_deconvolution")
     assumed = Assumptions.of(disease, counts, notes, uncertain_delays)

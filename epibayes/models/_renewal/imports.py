@@ -16,7 +16,7 @@ from epibayes.data.counts import Counts, as_counts, is_nested
 from epibayes.data.gridding import label
 from epibayes.data.notes import listed, quoted
 from epibayes.data.reading import read_counts
-from epibayes.errors import DataError, OptionError, check_choice
+from epibayes.errors import DataError, OptionError, check_choice, check_flag
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.reporting import Reporting
 from epibayes.models.parameters import record
@@ -61,9 +61,7 @@ def is_local(given: Any, names: Collection[str]) -> bool:
     """Say whether the counts leave out the imported cases: as `given`, or else by their names."""
     if given is None:
         return all(map(vocabulary.means_local, names))
-    if not isinstance(given, bool | np.bool_):
-        raise OptionError(f"local_only must be true or false, not {given!r}.")
-    return bool(given)
+    return check_flag("local_only", given)
 
 
 @dataclass(frozen=True)

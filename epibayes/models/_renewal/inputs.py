@@ -15,7 +15,7 @@ from epibayes.data.notes import listed, quoted
 from epibayes.data.policies import choose_region, entry_for, read_policies, start_positions
 from epibayes.data.regions import aligned
 from epibayes.dynamics.delays import Delay, as_delay, generation_weights, trimmed
-from epibayes.errors import DataError, OptionError, check_choice, check_whole
+from epibayes.errors import DataError, OptionError, check_choice, check_flag, check_whole
 from epibayes.models import observation
 from epibayes.models._renewal.design import Design, period_days, with_totals
 from epibayes.models._renewal.imports import Imports, is_local, split_off, with_imports
@@ -276,8 +276,7 @@ def read_design(
     local_scale: bool,
 ) -> Design:
     """Lay out the days, as yet with no regressors."""
-    if not isinstance(local_scale, bool | np.bool_):
-        raise OptionError(f"local_scale must be true or false, not {local_scale!r}.")
+    check_flag("local_scale", local_scale)
     # A long run of zeros says nothing of R, and would drag the walk down to explain itself.
     start = min(
         max(source.days[0], source.first_count_day - 7) - round(source.mean_delay)

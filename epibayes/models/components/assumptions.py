@@ -9,7 +9,7 @@ import numpy as np
 from epibayes.data import vocabulary
 from epibayes.dynamics.delays import Delay, as_delay
 from epibayes.dynamics.diseases import Estimate, disease_named
-from epibayes.errors import OptionError, check_choice
+from epibayes.errors import check_choice, check_flag
 from epibayes.models.components.delays import delay_note
 from epibayes.models.components.uncertain_delays import prior_moments
 from epibayes.models.reporter import Reporter
@@ -51,8 +51,7 @@ class Assumptions:
     _doubts: list[Finding] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.uncertain, bool | np.bool_):
-            raise OptionError(f"uncertain_delays must be true or false, not {self.uncertain!r}.")
+        check_flag("uncertain_delays", self.uncertain)
         self.is_known = not (self.named is None or str(self.named) == UNKNOWN)
         self.disease = disease_named(self.named if self.is_known else "covid-19")
 

@@ -18,7 +18,7 @@ from epibayes.data.holiday_calendar import Holidays, read_holidays
 from epibayes.data.notes import counted, listed
 from epibayes.data.unreported import ZEROS, Gaps, find_gaps, stretches
 from epibayes.dynamics.noise import coupled_scatter, stray_probability
-from epibayes.errors import OptionError, check_choice
+from epibayes.errors import OptionError, check_choice, check_flag
 from epibayes.models.blueprint import Blueprint
 from epibayes.models.components.projection import Future
 from epibayes.models.observation import Noise, observe
@@ -57,8 +57,7 @@ class Habits:
     def read(cls, counts: Counts, zeros: Any, holidays: Any, robust: Any, **how: bool) -> "Habits":
         """Check a factory's options of these names, and find the days with no report."""
         check_choice("value of zeros", zeros, ZEROS)
-        if not isinstance(robust, bool | np.bool_):
-            raise OptionError(f"robust must be true or false, not {robust!r}.")
+        check_flag("robust", robust)
         gaps = find_gaps(counts, zeros, **how)
         return cls(gaps, read_holidays(holidays, counts), bool(robust), zeros == "auto")
 

@@ -16,7 +16,7 @@ from epibayes.data.gridding import label
 from epibayes.dynamics.band import Band, picking, repeated, summing
 from epibayes.dynamics.delays import Delay
 from epibayes.dynamics.weekdays import WEEKDAY, WEEKDAYS, weekday_factors, weekdays_of
-from epibayes.errors import DataError, OptionError
+from epibayes.errors import DataError, OptionError, check_flag
 from epibayes.models import observation
 from epibayes.models.blueprint import Blueprint, Stream
 from epibayes.models.components.delays import DISPERSION
@@ -278,8 +278,6 @@ def has_weekdays(counts: list[Counts], asked: Any) -> bool:
     if asked is None:
         single_days = max((item.spans[item.observed] == 1).sum() for item in counts)
         return bool(daily and single_days >= 14)
-    if not isinstance(asked, bool | np.bool_):
-        raise OptionError(f"weekday_effects must be true or false, not {asked!r}.")
-    if asked and not daily:
+    if check_flag("weekday_effects", asked) and not daily:
         raise OptionError("weekday_effects needs daily counts with calendar dates.")
     return bool(asked)
