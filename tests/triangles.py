@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from support import real_data
 
 import epibayes as eb
 
@@ -26,3 +27,19 @@ def triangle(people, **options):
 
 def eventual(people):
     return people.groupby("onset").size()
+
+
+def germany(as_of, **options):
+    """Return the national hospitalisations, and what their last 7 days came to 40 days later."""
+    reports = eb.read_reports(
+        real_data("benchmarks/germany_hosp_triangle_national.csv.gz"),
+        date_column="reference_date",
+        report_column="report_date",
+        column="count",
+        where={"age_group": "00+"},
+        as_of=as_of,
+        **options,
+    )
+    truth = pd.read_csv(real_data("benchmarks/germany_hosp_truth.csv"))
+    truth = truth.query("date == @as_of and location == 'DE' and age_group == '00+'")
+    return reports, truth["after_40_days"].item()

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import real_data, unwrapped
-from triangles import START, eventual, line_list, triangle
+from support import unwrapped
+from triangles import START, eventual, germany, line_list, triangle
 
 import epibayes as eb
 
@@ -195,18 +195,9 @@ def test_weekly_reports():
 
 @pytest.mark.slow
 def test_germany_after_christmas_is_near_its_40_day_truth():
-    reports = eb.read_reports(
-        real_data("benchmarks/germany_hosp_triangle_national.csv.gz"),
-        date_column="reference_date",
-        report_column="report_date",
-        column="count",
-        where={"age_group": "00+"},
-        as_of="2022-01-10",
-    )
-    truth = pd.read_csv(real_data("benchmarks/germany_hosp_truth.csv"))
-    truth = truth.query("date == '2022-01-10' and location == 'DE' and age_group == '00+'")
+    reports, truth = germany("2022-01-10")
     week = fitted(reports, 40, window=120).nowcast()[..., -7:].sum("date")
-    assert_holds(week, truth["after_40_days"].item(), 3)
+    assert_holds(week, truth, 3)
     assert week.std() < 0.15 * week.mean()
 
 

@@ -33,10 +33,10 @@ class RenewalCoordinates:
         self._design = design
         with np.errstate(all="ignore"):
             regions = map(design.of_region, range(design.regions))
-            self._fits = [RoughFit(region, parameters).run() for region in regions]
+            self.fits = [RoughFit(region, parameters).run() for region in regions]
 
     def _joined(self, attribute: str) -> Any:
-        return as_data(np.hstack([getattr(fit, attribute) for fit in self._fits]))
+        return as_data(np.hstack([getattr(fit, attribute) for fit in self.fits]))
 
     def _linear(self, parts: Sequence[Conditional], value: Mapping[str, Any]) -> tuple[Any, Any]:
         """Return the regions' linear functions at `value`, and their precisions."""
@@ -51,15 +51,15 @@ class RenewalCoordinates:
         """Return each region's information, relative to that at the rough fit's k."""
         trust = 0.0
         for i, source in enumerate(self._design.sources):
-            share, poisson, extra = np.array([fit.noise[i] for fit in self._fits]).T
+            share, poisson, extra = np.array([fit.noise[i] for fit in self.fits]).T
             k = value[f"k{source.suffix}"]
             trust += as_data(share * (poisson + extra)) / (as_data(poisson) + 1 / k)
         return trust
 
     def walk(self, steps: Any, step_sd: Any, value: Mapping[str, Any]) -> Any:
         """Return `steps`, a vector of normals with the sd `step_sd`, in standard scores."""
-        design, axes = self._design, np.array([fit.axes for fit in self._fits])
-        pull, precision = self._linear([fit.walk for fit in self._fits], value)
+        design, axes = self._design, np.array([fit.axes for fit in self.fits])
+        pull, precision = self._linear([fit.walk for fit in self.fits], value)
         trust = picking(np.repeat(np.arange(design.regions), design.walk.steps)) @ self._trust(
             value
         )
@@ -72,7 +72,7 @@ class RenewalCoordinates:
 
     def initial_r(self, variable: Any, value: Mapping[str, Any]) -> Any:
         """Return ``initial_R``, given the walk, in standard scores."""
-        parts = [fit.initial_r for fit in self._fits if fit.initial_r]
+        parts = [fit.initial_r for fit in self.fits if fit.initial_r]
         centre, precision = self._linear(parts, value)
         normal = [centre, 1 / pt.sqrt(self._trust(value) * precision)]
         return LoggedRV.of(variable, *(g if variable.ndim else g[0] for g in normal))
@@ -82,7 +82,7 @@ class RenewalCoordinates:
 
         From 0, a chain could settle for calling every nearly empty Sunday a stray report.
         """
-        centre, variance = np.hstack([fit.weekdays[name] for fit in self._fits])
+        centre, variance = np.hstack([fit.weekdays[name] for fit in self.fits])
         pull, precision = as_data(centre / variance), as_data(1 / variance)
         return scored(contrasts, pull, precision, np.ones((len(centre), 1, 1)))
 
@@ -113,7 +113,7 @@ class RenewalCoordinates:
         """Return the map from a source's expected counts to their part in each region's level."""
         counts = self._design.sources[position].counts
         totals, _, _ = observed_totals(counts)
-        weights = np.hstack([fit.level_weights[position] for fit in self._fits])
+        weights = np.hstack([fit.level_weights[position] for fit in self.fits])
         rows, columns = np.nonzero(totals.weights)
         summed = np.bincount(totals.starts[rows] + columns, weights[rows], sum(map(len, counts)))
         return blocks(summed.reshape(len(counts), 1, -1))

@@ -73,6 +73,8 @@ class Design:
         The generation interval, if it has priors.
     imports : Imports, optional
         With these, the first source holds the local cases alone.
+    is_cut : bool
+        The first source is a triangle, whose reporting delay is learned from its delays alone.
     """
 
     sources: list[Reporting]
@@ -85,6 +87,7 @@ class Design:
     local_scale: bool
     interval: UncertainDelay | None = None
     imports: Imports | None = None
+    is_cut: bool = False
 
     @property
     def uncertain(self) -> list[UncertainDelay]:

@@ -56,12 +56,13 @@ def _shifts(
             factors = posterior[f"weekday{source.suffix}"].mean(("chain", "draw")).values
             exposure = exposure * factors.reshape(-1, 7)[region, counts.dates.day_of_week]  # type: ignore[attr-defined]
         exposure = counts.over_spans(exposure)
-        seen = counts.observed
-        seen = seen[(habits.disturbed()[seen] < 0.1) & (exposure[seen] > 1e-3)]
-        if not len(seen):
+        seen, k = counts.observed, habits.dispersion(np.full(len(counts.observed), k))
+        kept = (habits.disturbed()[seen] < 0.1) & (exposure[seen] > 1e-3)
+        if not len(seen := seen[kept]):
             continue
         logs = np.log((counts.values[seen] + 0.5) / exposure[seen])
-        times, variances = seen - counts.spans[seen] / 2, 1 / k + 1 / (counts.values[seen] + 0.5)
+        times = seen - counts.spans[seen] / 2
+        variances = 1 / k[kept] + 1 / (counts.values[seen] + 0.5)
         # Within a week a change in transmission can hardly have reached the counts in full.
         lately = int(np.sum((seen[-1] - seen) * counts.step < 7))
         lengths, earlier = (range(2, lately + 1), 14) if lately > 1 else ([1], 6)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from epibayes.data.policies import read_policies
 from epibayes.dynamics.band import picking
 from epibayes.dynamics.renewal import growth_rate
 from epibayes.dynamics.scenario import Scope
-from epibayes.errors import check_number
+from epibayes.errors import check_flag, check_number
 from epibayes.models._renewal.design import Course, Design
 from epibayes.models._renewal.forecast import advance
 from epibayes.models._renewal.imports import read_imported
@@ -31,7 +32,12 @@ from epibayes.models._renewal.inputs import (
 )
 from epibayes.models._renewal.last_days import ends_in_a_fall
 from epibayes.models._renewal.results import describe
-from epibayes.models._renewal.triangles import add_nowcast, counts_so_far, read_triangle
+from epibayes.models._renewal.triangles import (
+    add_nowcast,
+    counts_so_far,
+    read_triangle,
+    record_eventual,
+)
 from epibayes.models._renewal.unknowns import choose_priors, declare_all
 from epibayes.models.blueprint import Blueprint, Sampling, Simulator, start_model
 from epibayes.models.components.assumptions import Assumptions
@@ -47,7 +53,7 @@ from epibayes.models.reporter import Curve, Reporter
     dated=("policies",),
     foreseen=("as_of", "holidays"),
     readers={"policies": read_policies, "covariates": read_covariates, "imported": read_imported},
-    formerly={"zeros": "observed", "robust": False, "local_scale": False},
+    formerly={"zeros": "observed", "robust": False, "local_scale": False, "feedback": True},
 )
 @untraced
 def renewal(
@@ -64,6 +70,7 @@ def renewal(
     as_of: Any = None,
     max_delay: int | None = None,
     window: int | None = None,
+    feedback: bool = False,
     weekday_effects: bool | Mapping[str, bool] | None = None,
     zeros: str = "auto",
     holidays: Any = None,
@@ -115,6 +122,9 @@ def renewal(
     max_delay, window : int, optional
         For a triangle: the longest reporting delay, and how many of the latest dates it is learned
         from. See `nowcast`, which also names its priors.
+    feedback : bool
+        For a triangle: let the course of the epidemic inform the reporting delay, in one joint
+        posterior. A sudden fall in the counts can then be taken for a longer delay.
     weekday_effects : bool or mapping, optional
         By default, on for two weeks or more of dated daily counts.
     zeros : {"auto", "unreported", "observed"}
@@ -172,6 +182,7 @@ def renewal(
     sources, imports = read_imports(inputs, sources, local_only)
     design = read_design(inputs, sources, imports, interval, knot_days, population, local_scale)
     design = with_regressors(inputs, design, policies, covariates, region)
+    design = replace(design, is_cut=not check_flag("feedback", feedback) and late is not None)
     regions = inputs.regions
     parameters = choose_priors(design, bool(regions), priors)
 
@@ -194,11 +205,14 @@ def renewal(
     coords: dict[str, Any] = {REGION: regions} if regions else {}
     coords |= {source.dim: source.counts[0].dates.values for source in sources[1:]}
     with start_model(blueprint, **coords) as model:
-        value = declare_all(blueprint, design, REGION if regions else None)
+        fitted, value = declare_all(blueprint, design, REGION if regions else None)
         course = design.course(value["log_R"], value)
         _record_curves(blueprint, design, course, value)
-        for source, events in zip(sources, course.events, strict=True):
-            source.observe(blueprint, events, design.span, value)
+        if late:
+            record_eventual(late, design, course, value)
+        observed = design.course(fitted["log_R"], fitted) if design.is_cut else course
+        for source, events in zip(sources, observed.events, strict=True):
+            source.observe(blueprint, events, design.span, fitted)
             if imports and source.prefix:
                 imports.add_to_streams(blueprint, source)
     onward = functools.partial(advance, design, value, damping)
@@ -206,7 +220,7 @@ def renewal(
     scope = Scope({name: {"R": 1} for name in ("R", "Rt")}, regions, design.start + 1)
     blueprint.simulator = Simulator(onward, math.ceil(14 / inputs.first.step), scope=scope)
     if late:
-        add_nowcast(blueprint, late, model)
+        add_nowcast(model, late, sources[0], value)
     return model
 
 

@@ -58,6 +58,9 @@ class Linearised(NamedTuple):
         The likelihood's precision for each effect by itself, and that times its mean.
     weekdays : dict
         For each variable of weekday contrasts, their means and their variances.
+    gains : dict
+        For each variable that sets the course of infections, the map to its move, on its working
+        scale, from small rises in the logs of the observed values.
     """
 
     axes: np.ndarray
@@ -70,6 +73,7 @@ class Linearised(NamedTuple):
     effect_precision: np.ndarray
     effect_pull: np.ndarray
     weekdays: dict[str, np.ndarray]
+    gains: dict[str, np.ndarray]
 
 
 def is_logged(name: str) -> bool:
@@ -148,6 +152,7 @@ class RoughFit:
         self.counts = np.concatenate([values for _, values, _ in totals])
         self.source = np.repeat(np.arange(len(totals)), [len(values) for _, values, _ in totals])
         self.stray = np.concatenate([self._stray_chances(source) for source in design.sources])
+        self._widened = design.sources[0].habits[0].dispersion
         # Of walk_sd, then of the local scales
         self._logs = np.zeros(1 + design.walk.scale_basis.shape[1])
         self._logs[0] = np.log(parameters["walk_sd"].typical)
@@ -158,7 +163,7 @@ class RoughFit:
 
     def _likelihood(self, mean: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each count's log likelihood, and the chance that it is not stray."""
-        y = self.counts
+        y, k = self.counts, self._widened(k)
         usual = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
         usual += y * np.log(mean / k) - (y + k) * np.log1p(mean / k) + np.log1p(-self.stray)
         either = np.logaddexp(usual, np.log(self.stray * stray_probability(y, mean)))
@@ -170,7 +175,7 @@ class RoughFit:
     def _cost(self, position: np.ndarray, k: np.ndarray, rough: bool) -> float:
         log_mean, y = self._log_means(position)[0], self.counts
         if rough:
-            misfit = (np.log(y + 0.5) - log_mean) ** 2 / (1 / (y + 0.5) + 1 / k) / 2
+            misfit = (np.log(y + 0.5) - log_mean) ** 2 / (1 / (y + 0.5) + 1 / self._widened(k)) / 2
             misfit *= 1 - self.stray
         else:
             misfit = -self._likelihood(np.exp(log_mean), k)[0]
@@ -224,7 +229,7 @@ class RoughFit:
             nudged = self._log_means(position + 1e-6 * np.eye(len(position) + 1, len(position), -1))
             log_mean, slopes = nudged[0], (nudged[1:] - nudged[0]).T / 1e-6
             mean = np.exp(log_mean)
-            weight = 1 / (1 / (y + 0.5 if rough else mean) + 1 / k)
+            weight = 1 / (1 / (y + 0.5 if rough else mean) + 1 / self._widened(k))
             weight *= 1 - self.stray if rough else self._likelihood(mean, k)[1] + 1e-9
             residual = np.log(y + 0.5) - log_mean if rough else y / mean - 1
             information = slopes.T @ (weight[:, None] * slopes)
@@ -293,4 +298,13 @@ class RoughFit:
                 for name, part in self.parts.items()
                 if name.startswith("weekday")
             },
+            gains=self._gains(slopes, weight),
         )
+
+    def _gains(self, slopes: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
+        course = ("walk", "initial_R", "initial_infections", "effect")
+        parts = {name: self.parts[name] for name in course if name in self.parts}
+        own = slice(max(part.stop for part in parts.values()))  # they come first
+        pulls = slopes[:, own].T * weight
+        gains = np.linalg.solve(pulls @ slopes[:, own] + np.diag(self.spread[own] ** -2), pulls)
+        return {name: gains[part] for name, part in parts.items()}

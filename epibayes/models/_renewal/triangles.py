@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epibayes.compiling.interpreter import evaluate
 from epibayes.data.counts import REGION
 from epibayes.data.notes import quoted
 from epibayes.data.reports import Reports
 from epibayes.dynamics.noise import scatter
 from epibayes.errors import DataError, OptionError
-from epibayes.models.blueprint import Blueprint
-from epibayes.models.components.draws import for_each_draw
+from epibayes.models._renewal.design import Course, Design
 from epibayes.models.components.late_reports.eventual import eventual_counts, simulated_reports
-from epibayes.models.components.late_reports.part import LearnedDelay
+from epibayes.models.components.late_reports.part import CONCENTRATION, SHARES, LearnedDelay
 from epibayes.models.components.late_reports.results import describe
 from epibayes.models.components.late_reports.triangle import Triangle
-from epibayes.models.components.reporting import has_weekdays
+from epibayes.models.components.projection import Future
+from epibayes.models.components.reporting import Reporting, has_weekdays
 from epibayes.models.parameters import with_priors
 
 _NOT_WITH_A_TRIANGLE = {
@@ -63,28 +64,53 @@ def counts_so_far(late: LearnedDelay) -> Any:
     return dict(zip(late.triangle.reports.strata, each, strict=True)) if late.dims else each[0]
 
 
-def add_nowcast(blueprint: Blueprint, late: LearnedDelay, model: Any) -> None:
+def record_eventual(
+    late: LearnedDelay, design: Design, course: Course, value: Mapping[str, Any]
+) -> None:
+    """Record the expected eventual counts in the current model."""
+    means = design.sources[0].extended(0).expected(course.events[0], design.span, value)
+    late.record_expected(means, value["k"], value[CONCENTRATION])
+
+
+def add_nowcast(
+    model: Any, late: LearnedDelay, source: Reporting, value: Mapping[str, Any]
+) -> None:
     """Let the finished model be saved with its triangle, and nowcast, report and simulate it."""
+    blueprint = model.blueprint
     blueprint.call.data = late.triangle.reports
     blueprint.call.options["max_delay"] = late.triangle.max_delay
+    if source.habits[0].has_strays:
+        late.strays = functools.partial(_stray_probabilities, model, source)
     describe(blueprint, late)
     if late.triangle.reports.dated_by == "start":
         blueprint.notes.append(
             "Rt and forecasts are dated by the last day of each week. The nowcast keeps the dates "
             "of the reports, which are the first days."
         )
+    unmoved = {value[SHARES]: late.rough_shares(len(blueprint.counts)).ravel()}
     blueprint.simulator = blueprint.simulator._replace(
         nowcast=functools.partial(eventual_counts, late),
-        replicate=functools.partial(_replicate, model, late),
+        replicate=functools.partial(_replicate, model, late, unmoved),
     )
 
 
+def _stray_probabilities(model: Any, source: Reporting, posterior: Any) -> np.ndarray:
+    """Return them by draw, stratum and date. They are 0 after the last release."""
+    draws, grid = Future(model, posterior, 0, np.random.default_rng(0)), source.counts[0]
+    found = np.zeros((len(draws["k"]), len(source.counts), len(grid)))
+    for at, habits in enumerate(source.habits):
+        expected = model.blueprint.streams[at].expected
+        own = habits.stray_probabilities(draws, expected, ("k", "stray_share"), at)
+        found[:, at, habits.counts.observed] = own
+    return found
+
+
 def _replicate(
-    model: Any, late: LearnedDelay, truth: Mapping[str, Any], rng: np.random.Generator
+    model: Any, late: LearnedDelay, unmoved: Any, truth: Mapping[str, Any], rng: np.random.Generator
 ) -> tuple[Reports, dict[str, Any]]:
     if late.triangle.window < len(late.triangle.reports.dates) or "stray_share" in model.named_vars:
         raise OptionError("Calibration needs robust=False, and a window of all the dates.")
-    draw = {name: np.asarray(value)[None, None] for name, value in truth.items()}
-    wanted = for_each_draw(model, [model["nowcast"], model["nowcast_dispersions"]], draw)
+    given = {model[name]: value for name, value in truth.items()} | unmoved
+    wanted = evaluate([model["nowcast"], model["nowcast_dispersions"]], given)
     means, noise = (values.reshape(late.triangle.strata, -1) for values in wanted)
     return simulated_reports(late, scatter(means, noise[:, :1], rng), truth, noise[:, 1], rng), {}

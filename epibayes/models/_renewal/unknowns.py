@@ -13,11 +13,13 @@ import pytensor.tensor as pt
 from epibayes.compiling.graphs import as_data
 from epibayes.dynamics.band import picking
 from epibayes.errors import OptionError, check_choice
+from epibayes.models._renewal import cut
 from epibayes.models._renewal.coordinates import RenewalCoordinates
 from epibayes.models._renewal.design import Design
 from epibayes.models._renewal.effects import effect_names
 from epibayes.models._renewal.rough_fit import follows_walk
 from epibayes.models.blueprint import Blueprint
+from epibayes.models.components.late_reports.part import SHARES
 from epibayes.models.components.reporting import Reporting
 from epibayes.models.components.uncertain_delays import other_priors
 from epibayes.models.parameters import (
@@ -97,8 +99,14 @@ def _daily_mean(source: Reporting) -> float:
     return float(np.nansum(counts.values) / counts.covered[counts.observed].sum())
 
 
-def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[str, Any]:
-    """Declare every unknown. Those that belong to a region come back as flat vectors."""
+def declare_all(
+    blueprint: Blueprint, design: Design, by: str | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Declare every unknown. Those that belong to a region come back as flat vectors.
+
+    Return the values at which the counts are fitted, and those of the results. They are one and the
+    same unless the design `is_cut`.
+    """
     model, parameters = pm.modelcontext(None), blueprint.parameters
     value: dict[str, Any] = {}
     names, coordinates = design.regressors.names, RenewalCoordinates(design, parameters)
@@ -108,7 +116,7 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
     later = ("initial_infections", "initial_R")[: 1 + follows_walk(parameters)]
     for delay in design.uncertain:
         value |= delay.declare()
-    if late := design.sources[0].late:
+    if late := (main := design.sources[0]).late:
         value |= late.declare(blueprint, len(blueprint.counts))
     for name, parameter in parameters.items():
         if name in later or name in value:
@@ -133,6 +141,11 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
         value["effect"] = mean + sd * scores
         record("regional_effect", value["effect"], "covariate")
         blueprint.quantities["regional_effect"] = Quantity("change in log R in one region")
+    if design.is_cut:
+        shares, value[SHARES] = value[SHARES], cut.rough_shares(main)
+        moves = cut.moves_at(shares, main, coordinates.fits)
+        if names:  # what was declared is a result, so it is the value after the move
+            value["effect"] = value["effect"] - moves["effect"]
     for source in design.sources:
         value |= source.declare_weekdays(blueprint, value, coordinates.weekdays)
     scored = functools.partial(coordinates.walk, value=value)
@@ -146,4 +159,7 @@ def declare_all(blueprint: Blueprint, design: Design, by: str | None) -> dict[st
     shift, name = coordinates.level_shift(value["log_R"], value), "initial_infections"
     level = declare(name, parameters[name], dims=by, shift=shift if by else shift[0])
     value[name] = level if by else pt.stack([level])
-    return value
+    if not design.is_cut:
+        return value, value
+    result = cut.moved(value, moves) | {SHARES: shares}
+    return value, result | {"log_R": design.log_r(result)}

@@ -20,6 +20,7 @@ from epibayes.data.unreported import ZEROS, Gaps, find_gaps, stretches
 from epibayes.dynamics.noise import coupled_scatter, stray_probability
 from epibayes.errors import OptionError, check_choice, check_flag
 from epibayes.models.blueprint import Blueprint
+from epibayes.models.components.late_reports.part import widened
 from epibayes.models.components.projection import Future
 from epibayes.models.observation import Noise, observe
 from epibayes.models.parameters import Parameter
@@ -46,12 +47,16 @@ class Habits:
         Whether any report may be stray, in a proportion that is estimated.
     judged : bool
         Whether the gaps were told by their neighbours, and not by the user.
+    incomplete : tuple, optional
+        For a triangle: a rough fit's proportion reported of each observed value, and the
+        concentration about those.
     """
 
     gaps: Gaps
     holidays: Holidays | None = None
     robust: bool = False
     judged: bool = False
+    incomplete: tuple[np.ndarray, float] | None = None
 
     @classmethod
     def read(cls, counts: Counts, zeros: Any, holidays: Any, robust: Any, **how: bool) -> "Habits":
@@ -75,6 +80,10 @@ class Habits:
     def parameters(self) -> dict[str, Parameter]:
         """Its parameters with their default priors, for the factory to declare."""
         return {"stray_share": STRAY_SHARE} if self.robust else {}
+
+    def dispersion(self, k: Any) -> Any:
+        """Return that of the observed values, which is below `k` where they are incomplete."""
+        return k if self.incomplete is None else widened(k, *self.incomplete)
 
     def chances(self, share: Any) -> Any:
         """Return each report's chance of being stray, from ``stray_share`` if there is one."""
@@ -178,18 +187,27 @@ class Habits:
             if self.robust:
                 some = posterior.thin(draw=max(1, posterior.sizes["draw"] // 100))
                 past = Future(model, some, 0, np.random.default_rng(0))
-                found += self._of_strays(past[stream.expected], *_noise_of(past, names, region))
+                chance = self.stray_probabilities(past, stream.expected, names, region)
+                found += self._of_strays(past[stream.expected], chance.mean(axis=0))
             return [finding._replace(text=prefix + finding.text) for finding in found]
 
         blueprint.reporters.append(Reporter(checks=findings))
 
-    def _of_strays(self, mean: np.ndarray, k: Any, share: Any) -> list[Finding]:
+    def stray_probabilities(
+        self, draws: Future, expected: str, names: Sequence[str], region: int
+    ) -> np.ndarray:
+        """Return the probability that each observed value is stray, with a row a draw."""
         counts, seen = self.counts, self.counts.observed
-        values, mean = counts.values[seen], counts.over_spans(mean)[:, seen] + 1e-12
-        holiday = self.disturbed()[seen]
-        odds = special.logit(stray_chance(share, holiday)) + np.log(stray_probability(values, mean))
-        odds -= stats.nbinom.logpmf(values, k, k / (k + mean))
-        chance, usual = special.expit(odds).mean(axis=0), np.median(mean, axis=0)
+        k, share = _noise_of(draws, names, region)
+        values, mean = counts.values[seen], counts.over_spans(draws[expected])[:, seen] + 1e-12
+        chance, k = stray_chance(share, self.disturbed()[seen]), self.dispersion(k)
+        odds = special.logit(chance) + np.log(stray_probability(values, mean))
+        return special.expit(odds - stats.nbinom.logpmf(values, k, k / (k + mean)))
+
+    def _of_strays(self, mean: np.ndarray, chance: np.ndarray) -> list[Finding]:
+        counts, seen = self.counts, self.counts.observed
+        values, holiday = counts.values[seen], self.disturbed()[seen]
+        usual = np.median(counts.over_spans(mean)[:, seen], axis=0)
         recent = np.arange(len(seen)) >= len(seen) - 2  # no later reports bear these out yet
         stray = (chance > np.where(recent, 0.6, 0.9)) & (holiday == 0)
 

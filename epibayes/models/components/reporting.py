@@ -81,8 +81,15 @@ class Reporting:
 
     def learning(self, late: LearnedDelay, regions: slice = slice(None)) -> "Reporting":
         """Allow for a reporting delay that the model learns, with these regions' rough shares."""
-        shares = late.rough_shares(len(grid := self.counts[0]))[regions].mean(axis=0)
-        return replace(self, reported=np.repeat(shares, grid.lengths), late=late)
+        shares = late.rough_shares(len(grid := self.counts[0]))
+        habits = [
+            replace(own, incomplete=(row[own.counts.observed], concentration))
+            for own, row, concentration in zip(
+                self.habits, shares, late.rough.concentration, strict=True
+            )
+        ]
+        reported = np.repeat(shares[regions].mean(axis=0), grid.lengths)
+        return replace(self, reported=reported, habits=habits, late=late)
 
     @property
     def days(self) -> np.ndarray:
@@ -193,8 +200,6 @@ class Reporting:
         mean, name = self.expected(events, span, value), f"{self.prefix}counts{self.suffix}"
         dates = len(self.counts[0])
         if self.late:
-            complete = self.extended(0).expected(events, span, value)
-            self.late.record_expected(complete, k, value[CONCENTRATION])
             k = self.late.dispersion(k, value[CONCENTRATION], dates)
         elif np.any(self.reported < 1):
             complete = self.extended(0).expected(events, span, value)

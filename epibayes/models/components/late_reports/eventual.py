@@ -14,6 +14,8 @@ from epibayes.errors import check_seed
 from epibayes.models.components.late_reports.part import LearnedDelay
 
 _SWEEPS, _LEAST_SHAPE = 5, 1e-6
+# A stray count's rate is all but exponential, so its own reports say what is still to come.
+_STRAY_K = 1.0
 
 
 def still_to_come(
@@ -76,10 +78,10 @@ def eventual_counts(part: LearnedDelay, posterior: xr.Dataset, seed: Any = None)
     own = np.ascontiguousarray(shares[0, 0, -4:], float).view(np.uint64)
     rng = np.random.default_rng(own if seed is None else check_seed(seed))
     draws = np.tile(triangle.latest, (len(shares), 1, 1))
-    means = rows("nowcast")[..., unfinished]
-    draws[..., unfinished] += still_to_come(
-        counts, means, shares, noise[..., :1], noise[..., 1:], rng
-    )
+    means, k = rows("nowcast")[..., unfinished], noise[..., :1]
+    if part.strays:
+        k = np.where(rng.random(means.shape) < part.strays(posterior)[..., unfinished], _STRAY_K, k)
+    draws[..., unfinished] += still_to_come(counts, means, shares, k, noise[..., 1:], rng)
     coords = {dim: posterior[dim].values for dim in dims} | {DATE: reports.dates.to_numpy()}
     return xr.DataArray(draws.reshape(*lead, -1), coords, list(coords), name="nowcast")
 

@@ -1,6 +1,6 @@
 """The part that learns a reporting delay, and with it the proportion of each count so far."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -50,7 +50,15 @@ class LearnedDelay:
     weekdays : bool
     dim : str or None
         The model's dimension of strata, if the triangle has them.
+
+    Attributes
+    ----------
+    strays : callable, optional
+        For a model with stray counts: from a posterior to the probability that each count is one,
+        by draw, stratum and date.
     """
+
+    strays: Callable[[Any], np.ndarray] | None = None
 
     def __init__(self, triangle: Triangle, weekdays: bool, dim: str | None) -> None:
         self.triangle, self.terms = triangle, Terms.of(triangle, weekdays)
