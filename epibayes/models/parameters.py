@@ -170,10 +170,10 @@ def declare_normals(name: str, count: int, sd: Any, coordinates: Any = None) -> 
     return model.register_rv(coordinates(variable) if coordinates else variable, name, dims=(dim,))
 
 
-def record(name: str, flat: Any, dim: str | None) -> Any:
-    """Record a flat vector over the model's regions, if it has several, and over `dim`."""
+def record(name: str, flat: Any, dim: str | None, by: str | None = REGION) -> Any:
+    """Record a flat vector over the dimension `by`, if the model has it, and over `dim`."""
     model = pm.modelcontext(None)
-    dims = [item for item in (REGION, dim) if item in model.coords]
+    dims = [item for item in (by, dim) if item in model.coords]
     shape = tuple(len(model.coords[item]) for item in dims)
     return pm.Deterministic(name, flat.reshape(shape) if shape else flat[0], dims=dims)
 

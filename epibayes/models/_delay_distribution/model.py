@@ -13,7 +13,7 @@ import xarray as xr
 from epibayes.compiling.graphs import as_data
 from epibayes.data.reader.options import Options
 from epibayes.dynamics.delays import FAMILIES
-from epibayes.errors import OptionError, check_choice
+from epibayes.errors import OptionError, check_choice, check_flag
 from epibayes.models._delay_distribution import checks, families, results
 from epibayes.models._delay_distribution.estimate import Estimate
 from epibayes.models._delay_distribution.likelihood import Likelihood
@@ -65,8 +65,7 @@ def delay_distribution(
             "delay_distribution takes a line list, as a DataFrame or a file, and not counts. In "
             "Python, call epibayes.estimate_delay(line_list, first=..., second=...)."
         )
-    if not isinstance(inclusive, bool | None):
-        raise OptionError(f"inclusive must be True or False, not {inclusive!r}.")
+    inclusive = None if inclusive is None else check_flag("inclusive", inclusive)
     named = priors if isinstance(priors, Mapping) else {}
     defaults = {**families.defaults_for(family, named), "growth_rate": _GROWTH}
     parameters = with_priors(with_priors(defaults, {"growth_rate": growth_rate}), priors)

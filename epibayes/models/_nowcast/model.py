@@ -108,7 +108,7 @@ def _correction(delay: LearnedDelay, shares: Any) -> Any:
     delay. The factor is taken over the week up to each date, or up to the last release.
     """
     triangle, rough = delay.triangle, delay.rough.shares
-    width = min(max(7 // triangle.reports.step, 2), triangle.window)
+    width = triangle.lately
     ends = np.minimum(np.arange(triangle.window), np.flatnonzero(triangle.seen[:, 0])[-1])
     starts = (ends + 1 - width).clip(0)
     sums = repeated(np.ones((len(ends), width)), starts, len(ends), len(rough))

@@ -122,7 +122,7 @@ def _odd_releases(releases: Releases, step: int) -> Iterator[Finding]:
 def _pulled_by_the_trend(part: LearnedDelay, posterior: xr.Dataset) -> Iterator[Finding]:
     """Compare the last week's proportion reported with the rough fit's, which knows no trend."""
     triangle = part.triangle
-    week = min(max(7 // triangle.reports.step, 2), triangle.window)
+    week = triangle.lately
     means, shares = (
         posterior[name].values[..., -week:].reshape(-1, triangle.strata * week)
         for name in ("nowcast", SHARES)

@@ -20,7 +20,7 @@ from epibayes.models.components.late_reports.kernel import MISSED, TO_COME, Spli
 from epibayes.models.components.late_reports.rough_fit import RoughDelay, rough_fit
 from epibayes.models.components.late_reports.terms import RELEASES, Terms
 from epibayes.models.components.late_reports.triangle import Triangle
-from epibayes.models.parameters import Parameter, Quantity, declare
+from epibayes.models.parameters import Parameter, Quantity, declare, record
 from epibayes.models.priors import Prior
 
 CONCENTRATION, SHARES = "reporting_concentration", "proportion_reported"
@@ -131,11 +131,9 @@ class LearnedDelay:
         earlier = max(dates - self.triangle.window, 0)
         return np.pad(self.rough.shares, ((0, 0), (earlier, 0)), constant_values=1)[:, -dates:]
 
-    def record(self, name: str, flat: Any, *dims: str) -> Any:
-        """Record a flat vector by any strata and by `dims`."""
-        model, dims = pm.modelcontext(None), (*self.dims, *dims)
-        shape = tuple(len(model.coords[dim]) for dim in dims)
-        return pm.Deterministic(name, flat.reshape(shape) if shape else flat[0], dims=dims)
+    def record(self, name: str, flat: Any, dim: str | None = None) -> Any:
+        """Record a flat vector by any strata and by `dim`."""
+        return record(name, flat, dim, next(iter(self.dims), None))
 
     def record_expected(self, means: Any, k: Any, concentration: Any) -> None:
         """Record the expected eventual counts, and what else `eventual_counts` needs."""
@@ -146,7 +144,7 @@ class LearnedDelay:
     def _record_delay(self, blueprint: Blueprint, value: Mapping[str, Any]) -> None:
         """Record the delay if reporting stays as it is now, for the last week's dates together."""
         terms, strata, delays = self.terms, self.triangle.strata, len(self.terms.places)
-        dates = min(terms.dates, 7 // self.triangle.reports.step)
+        dates = min(terms.dates, self.triangle.week)
         logs = as_data(np.tile(terms.offset, strata * dates))
         for term in (
             term for term in terms.each if term.name != RELEASES and "drift" not in term.name

@@ -53,7 +53,7 @@ def _draws(part: LearnedDelay, posterior: xr.Dataset) -> tuple[Any, Any]:
 def _headlines(part: LearnedDelay, posterior: xr.Dataset) -> list[str]:
     triangle, reports = part.triangle, part.triangle.reports
     draws, so_far = (item.sum(axis=-2) for item in _draws(part, posterior))
-    week, last = 7 // reports.step, label(reports.dates[-1])
+    week, last = triangle.week, label(reports.dates[-1])
     total, now = draws[:, -week:].sum(axis=1), so_far[-week:].sum()
     when = f"The week of {last}" if week == 1 else f"The {min(week, len(so_far))} days to {last}"
     lines = [f"{when} will come to {interval_text(total, ',.0f')}; {now:,.0f} are reported so far."]
@@ -94,7 +94,7 @@ def _by_date(part: LearnedDelay, posterior: xr.Dataset) -> pd.DataFrame:
 
 def _by_stratum(part: LearnedDelay, posterior: xr.Dataset) -> pd.DataFrame:
     reports = part.triangle.reports
-    draws, so_far = (x[..., -7 // reports.step :].sum(axis=-1) for x in _draws(part, posterior))
+    draws, so_far = (x[..., -part.triangle.week :].sum(axis=-1) for x in _draws(part, posterior))
     return _rows(draws, so_far, pd.Index(reports.strata, name="".join(part.dims)))
 
 

@@ -86,6 +86,16 @@ class Triangle:
         return "day" if self.reports.step == 1 else "week"
 
     @property
+    def week(self) -> int:
+        """How many dates a week has."""
+        return 7 // self.reports.step
+
+    @property
+    def lately(self) -> int:
+        """How many of the latest dates are judged together: a week's, and at least two."""
+        return min(max(self.week, 2), self.window)
+
+    @property
     def days(self) -> np.ndarray:
         """The days from a date to its release at each delay."""
         return self.reports.lag + self.reports.step * np.arange(self.max_delay + 1.0)
