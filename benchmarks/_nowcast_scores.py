@@ -19,6 +19,9 @@ from benchmarks._common import REAL_DATA
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 ORIGINS = pd.date_range("2021-11-22", "2022-04-29")
 SECOND_HALF = ORIGINS[len(ORIGINS) // 2 + 1]
+# The hospitalisations are dated by the report of their case.
+RENEWAL_DAYS = 90
+RENEWAL = {"generation_interval": "Gamma(mean=4, sd=2.5)", "delay": "Gamma(mean=7, sd=3)"}
 
 
 def is_task(origin: pd.Timestamp, back: int) -> bool:
@@ -27,7 +30,8 @@ def is_task(origin: pd.Timestamp, back: int) -> bool:
     return not (day == 0 and back < 2) and not (day < 3 and back > 22)
 
 
-def scored(origin: pd.Timestamp, folder: Path, ages: bool, settings: dict) -> pd.DataFrame:
+def scored(origin: pd.Timestamp, given: argparse.Namespace, settings: dict) -> pd.DataFrame:
+    folder, ages, is_renewal = given.data, given.ages, given.model == "renewal"
     warnings.simplefilter("ignore", eb.EpibayesWarning)
     reports = eb.read_reports(
         folder / "germany_hosp_triangle_national.csv.gz",
@@ -35,9 +39,12 @@ def scored(origin: pd.Timestamp, folder: Path, ages: bool, settings: dict) -> pd
         report_column="report_date",
         column="count",
         as_of=origin,
+        start=origin - pd.Timedelta(days=RENEWAL_DAYS - 1) if is_renewal else None,
         **{"by": "age_group"} if ages else {"where": {"age_group": "00+"}},
     )
-    fit = eb.fit(eb.models.nowcast(reports, max_delay=40), seed=1, progress=False, **settings)
+    options = RENEWAL | {"feedback": given.feedback} if is_renewal else {}
+    model = getattr(eb.models, given.model)(reports, max_delay=40, **options)
+    fit = eb.fit(model, seed=1, progress=False, cores=1, **settings)
     draws, strata = fit.nowcast()[..., -35:], reports.strata if ages else ["00+"]
     sums = draws.rolling(date=7).sum().values.reshape(-1, len(strata), 35)[..., :5:-1]
     truth = pd.read_csv(folder / "germany_hosp_truth.csv", parse_dates=["date"])
@@ -57,6 +64,8 @@ def scored(origin: pd.Timestamp, folder: Path, ages: bool, settings: dict) -> pd
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=REAL_DATA.parent / "benchmarks")
+    parser.add_argument("--model", choices=["nowcast", "renewal"], default="nowcast")
+    parser.add_argument("--feedback", action="store_true", help="for renewal")
     parser.add_argument("--ages", action="store_true", help="the six age groups, fitted together")
     parser.add_argument("--every", type=int, default=1, help="days between the dates scored")
     parser.add_argument("--first-half", action="store_true")
@@ -66,11 +75,8 @@ def main() -> None:
     given = parser.parse_args()
     settings = {n: getattr(given, n) for n in ("chains", "draws", "tune") if getattr(given, n)}
     origins = ORIGINS[ORIGINS < SECOND_HALF] if given.first_half else ORIGINS
-    pool, shared = (
-        get_reusable_executor(given.workers),
-        (given.data, given.ages, settings | {"cores": 1}),
-    )
-    runs = [pool.submit(scored, origin, *shared) for origin in origins[:: given.every]]
+    pool = get_reusable_executor(given.workers, env={"OPENBLAS_NUM_THREADS": "1"})
+    runs = [pool.submit(scored, origin, given, settings) for origin in origins[:: given.every]]
     tasks = pd.concat([run.result() for run in runs])
     if given.out:
         tasks.to_csv(given.out, index=False)

@@ -1,6 +1,7 @@
 """Priors as small printable values. They lie below the models since a `Delay` can hold them."""
 
 import ast
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,6 +36,11 @@ FAMILIES = {
     "Beta": _Family(("alpha", "beta"), stats.beta),
     "Uniform": _Family(_BOUNDS, lambda lower, upper: stats.uniform(lower, upper - lower)),
 }
+
+
+@functools.lru_cache(maxsize=256)  # SciPy takes a millisecond to make one
+def _frozen(family: str, *arguments: float) -> Any:
+    return FAMILIES[family].in_scipy(*arguments)
 
 
 @dataclass(frozen=True, init=False)
@@ -94,8 +100,8 @@ class Prior:
     @property
     def uncut(self) -> Any:
         """The SciPy distribution before any bounds apply."""
-        family = FAMILIES[self.family]
-        return family.in_scipy(*(self.arguments[name] for name in family.arguments))
+        names = FAMILIES[self.family].arguments
+        return _frozen(self.family, *(self.arguments[name] for name in names))
 
     def bounds(self, lower: float = -math.inf, upper: float = math.inf) -> tuple[float, float]:
         """Return the support that is left after cutting to `lower` and `upper`."""

@@ -13,7 +13,7 @@ from epibayes.models.extending.changes import POTENTIAL
 from epibayes.report import Finding
 
 # Raised with each change to the checks, so that a fit saved before it is judged again.
-CHECKS_VERSION = 3
+CHECKS_VERSION = 4
 # What is wrong with the counts whatever the draws, and what only a sampler that works can show
 _IN_THE_DATA = ("zeros", "unreported")
 _IN_THE_FIT = ("abrupt", "stray", "outliers", "autocorrelation", "coverage", "recent")

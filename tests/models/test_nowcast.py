@@ -87,10 +87,22 @@ def test_a_backlog_in_the_last_release_is_doubted_and_compiles_nothing(fit, peop
 
 
 @pytest.mark.parametrize(("factor", "words"), [(0.7, "too high"), (1.3, "too low")])
-def test_a_proportion_reported_that_the_delays_do_not_bear_out_is_doubted(fit, factor, words):
+def test_a_proportion_reported_that_the_delays_do_not_bear_out_is_doubted(
+    fit, factor, words, monkeypatch
+):
     pulled = fit.posterior.assign(proportion_reported=factor * fit.posterior["proportion_reported"])
-    (found,) = (f for f in fit.blueprint.reporters[0].checks(pulled) if f.check == "trend")
+    checks = fit.blueprint.reporters[0].checks
+    assert "trend" not in {f.check for f in checks(pulled)}  # it has no say in this model
+    monkeypatch.setattr(checks.args[0], "feedback", True)
+    (found,) = (f for f in checks(pulled) if f.check == "trend")
     assert words in found.text
+
+
+def test_a_proportion_reported_that_is_all_but_unknown_is_doubted(fit):
+    shares = fit.posterior["proportion_reported"]
+    vague = fit.posterior.assign(proportion_reported=0 * shares + (shares["draw"] + 0.5) / 200)
+    (found,) = (f for f in fit.blueprint.reporters[0].checks(vague) if f.check == "completeness")
+    assert "the latest 7 days are: between 5.2% and 95%" in found.text
 
 
 def test_a_fit_with_no_triangle_has_no_nowcast(school_fit):

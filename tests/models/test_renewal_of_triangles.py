@@ -60,7 +60,7 @@ def test_with_feedback_counts_so_far_are_negative_binomial_about_their_proportio
 def test_lower_proportions_reported_raise_the_results_and_leave_the_likelihood(by):
     """If the proportions fall by 2% a day, the eventual counts grow by 2% a day more."""
     reports = triangle(strata(28), by=by, sum_over=None if by else "place")
-    model = eb.models.renewal(reports, max_delay=6, **DELAYS)
+    model = eb.models.renewal(reports, max_delay=28, **DELAYS)
     (shares, rough), point = shares_of(model), flat_point(model)
     rises = np.exp(np.outer([0.02, -0.01][: len(reports.strata)], np.arange(28)))
     graphs = [
@@ -75,10 +75,23 @@ def test_lower_proportions_reported_raise_the_results_and_leave_the_likelihood(b
     np.testing.assert_array_equal(after[2:], before[2:])
 
 
+def test_a_low_count_that_may_be_next_to_unreported_has_a_limited_pull():
+    """A Poisson count's slope in its log mean is the count less the mean, so at most the count."""
+    model = eb.models.renewal(triangle(line_list(np.full(28, 8.0))), max_delay=6, **DELAYS)
+    (shares, rough), point = shares_of(model), flat_point(model)
+    same, slight, great = (
+        evaluate([model["nowcast"]], point | {shares: rough / np.r_[[1] * 27, factor]})[0][-1]
+        for factor in (1, 1.01, 1e4)
+    )
+    # A linear step would be 9.2 times the leverage.
+    leverage = np.log(slight / same) / np.log(1.01)
+    assert np.log(great / same) == pytest.approx(leverage / (1 - leverage), rel=0.05)
+
+
 def test_a_recent_policy_s_effect_allows_for_the_proportions_reported():
     """With a tight walk, only the policy can explain that the last week is less reported."""
     options = {"policies": {"masks": "2024-01-22"}, "priors": {"walk_sd": 1e-4}, **DELAYS}
-    model = eb.models.renewal(triangle(line_list(np.full(28, 500.0))), max_delay=6, **options)
+    model = eb.models.renewal(triangle(line_list(np.full(28, 500.0))), max_delay=7, **options)
     shares, rough = shares_of(model)
     point, graphs = flat_point(model, effect=-1 + 0.05), [model["R_today"], model["expected"]]
     flat, raised = (

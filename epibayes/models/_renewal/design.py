@@ -73,8 +73,6 @@ class Design:
         The generation interval, if it has priors.
     imports : Imports, optional
         With these, the first source holds the local cases alone.
-    is_cut : bool
-        The first source is a triangle, whose reporting delay is learned from its delays alone.
     """
 
     sources: list[Reporting]
@@ -87,7 +85,12 @@ class Design:
     local_scale: bool
     interval: UncertainDelay | None = None
     imports: Imports | None = None
-    is_cut: bool = False
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it has a triangle whose reporting delay is learned from the delays alone."""
+        late = self.sources[0].late
+        return late is not None and not late.feedback
 
     @property
     def uncertain(self) -> list[UncertainDelay]:

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -172,7 +171,7 @@ def renewal(
     reporting = {"reporting_delay": reporting_delay, "as_of": as_of, "zeros": zeros}
     reporting |= {"weekday_effects": weekday_effects, "holidays": holidays, "robust": robust}
     of_triangle = {"max_delay": max_delay, "window": window, "imported": imported, "priors": priors}
-    if late := read_triangle(counts, reporting | of_triangle):
+    if late := read_triangle(counts, reporting | of_triangle, check_flag("feedback", feedback)):
         counts, by = counts_so_far(late), REGION if late.dims else by
     inputs = read_series(counts, by, imported)
     assumed = Assumptions.of(disease, counts, inputs.notes, uncertain_delays)
@@ -182,7 +181,6 @@ def renewal(
     sources, imports = read_imports(inputs, sources, local_only)
     design = read_design(inputs, sources, imports, interval, knot_days, population, local_scale)
     design = with_regressors(inputs, design, policies, covariates, region)
-    design = replace(design, is_cut=not check_flag("feedback", feedback) and late is not None)
     regions = inputs.regions
     parameters = choose_priors(design, bool(regions), priors)
 

@@ -58,9 +58,11 @@ class Linearised(NamedTuple):
         The likelihood's precision for each effect by itself, and that times its mean.
     weekdays : dict
         For each variable of weekday contrasts, their means and their variances.
-    gains : dict
-        For each variable that sets the course of infections, the map to its move, on its working
-        scale, from small rises in the logs of the observed values.
+    slopes, spreads : dict
+        For each variable on its working scale, the slopes of the observed values' log means, and
+        its prior sds.
+    weights : numpy.ndarray
+        The precision of the log of each observed value.
     """
 
     axes: np.ndarray
@@ -73,7 +75,9 @@ class Linearised(NamedTuple):
     effect_precision: np.ndarray
     effect_pull: np.ndarray
     weekdays: dict[str, np.ndarray]
-    gains: dict[str, np.ndarray]
+    slopes: dict[str, np.ndarray]
+    spreads: dict[str, np.ndarray]
+    weights: np.ndarray
 
 
 def is_logged(name: str) -> bool:
@@ -298,13 +302,7 @@ class RoughFit:
                 for name, part in self.parts.items()
                 if name.startswith("weekday")
             },
-            gains=self._gains(slopes, weight),
+            slopes={name: slopes[:, part] for name, part in self.parts.items()},
+            spreads={name: self.spread[part] for name, part in self.parts.items()},
+            weights=weight,
         )
-
-    def _gains(self, slopes: np.ndarray, weight: np.ndarray) -> dict[str, np.ndarray]:
-        course = ("walk", "initial_R", "initial_infections", "effect")
-        parts = {name: self.parts[name] for name in course if name in self.parts}
-        own = slice(max(part.stop for part in parts.values()))  # they come first
-        pulls = slopes[:, own].T * weight
-        gains = np.linalg.solve(pulls @ slopes[:, own] + np.diag(self.spread[own] ** -2), pulls)
-        return {name: gains[part] for name, part in parts.items()}

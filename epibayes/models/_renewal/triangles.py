@@ -29,7 +29,7 @@ _NOT_WITH_A_TRIANGLE = {
 }
 
 
-def read_triangle(counts: Any, given: Mapping[str, Any]) -> LearnedDelay | None:
+def read_triangle(counts: Any, given: Mapping[str, Any], feedback: bool) -> LearnedDelay | None:
     """Return the part that learns the reporting delay, if the counts are a triangle."""
     if not isinstance(counts, Reports):
         if isinstance(counts, Mapping) and any(isinstance(v, Reports) for v in counts.values()):
@@ -47,7 +47,7 @@ def read_triangle(counts: Any, given: Mapping[str, Any]) -> LearnedDelay | None:
             f"{quoted(empty[0])} has no reports, and so no Rt. Leave it out with where=."
         )
     weekdays = has_weekdays(triangle.so_far(triangle.window), given["weekday_effects"])
-    late = LearnedDelay(triangle, weekdays, REGION if counts.is_split else None)
+    late = LearnedDelay(triangle, weekdays, REGION if counts.is_split else None, feedback)
     priors = given["priors"] if isinstance(given["priors"], Mapping) else {}
     own = {name: prior for name, prior in priors.items() if name in late.parameters}
     late.take_priors(with_priors(late.parameters, own))

@@ -24,6 +24,8 @@ _FEWEST = 20
 _ODD_RATIO, _ODD_SCORE = 1.5, 4.0
 # The trend pulls if it changes the last week's proportion reported so many times, and so many sds.
 _PULL_RATIO, _PULL_SCORE = 1.1, 1.0
+# The ratio of the ends of that proportion's 90% interval, beyond which it is all but unknown
+_MOST_RANGE = 5
 _DRAWS = 100
 
 
@@ -62,11 +64,13 @@ def doubts(part: LearnedDelay, posterior: xr.Dataset) -> list[Finding]:
     pmf = posterior["reporting_delay"].mean(("chain", "draw")).values
     sizes = np.nansum(part.triangle.cells, axis=(1, 2))
     pmf = np.average(pmf.reshape(len(sizes), -1), axis=0, weights=sizes)
+    logs, alone = _reported_lately(part, posterior)
     return [
         *_long_delays(part.triangle, pmf),
         *_odd_releases(by_release(part, posterior), part.triangle.reports.step),
         *_revisions(part.triangle),
-        *_pulled_by_the_trend(part, posterior),
+        *_unknown_proportion(part.triangle, logs),
+        *(_pulled_by_the_trend(part.triangle, logs, alone) if part.feedback else ()),
     ]
 
 
@@ -119,25 +123,45 @@ def _odd_releases(releases: Releases, step: int) -> Iterator[Finding]:
     yield Finding("release", "caution", "model", text, remedy)
 
 
-def _pulled_by_the_trend(part: LearnedDelay, posterior: xr.Dataset) -> Iterator[Finding]:
-    """Compare the last week's proportion reported with the rough fit's, which knows no trend."""
-    triangle = part.triangle
-    week = triangle.lately
+def _reported_lately(part: LearnedDelay, posterior: xr.Dataset) -> tuple[np.ndarray, float]:
+    """Return the log of the last week's proportion reported by draw, and the rough fit's own."""
+    lately = part.triangle.lately
     means, shares = (
-        posterior[name].values[..., -week:].reshape(-1, triangle.strata * week)
+        posterior[name].values[..., -lately:].reshape(-1, part.triangle.strata * lately)
         for name in ("nowcast", SHARES)
     )
     weights = np.median(means, axis=0) / np.median(means, axis=0).sum()
-    alone, logs = weights @ part.rough_shares(week).ravel(), np.log(shares @ weights + 1e-100)
+    return np.log(shares @ weights + 1e-100), weights @ part.rough_shares(lately).ravel()
+
+
+def _unknown_proportion(triangle: Triangle, logs: np.ndarray) -> Iterator[Finding]:
+    low, high = np.exp(np.quantile(logs, [0.05, 0.95]))
+    if high > _MOST_RANGE * low:
+        text = (
+            f"The reports hardly show how complete the latest "
+            f"{counted(triangle.lately, triangle.unit)} are: between {100 * low:.2g}% and "
+            f"{100 * high:.2g}% (90% interval). The upper bounds of the results for those dates "
+            "rest on the priors of the delay."
+        )
+        remedy = (
+            "Quote medians and not means. Wait for more releases or, if reporting is known to be "
+            "steady now, give smaller priors for release_sd and reporting_drift_sd."
+        )
+        yield Finding("completeness", "caution", "model", text, remedy)
+
+
+def _pulled_by_the_trend(triangle: Triangle, logs: np.ndarray, alone: float) -> Iterator[Finding]:
+    """Compare the last week's proportion reported with the rough fit's, which knows no trend."""
     pull = np.log(alone + 1e-100) - np.median(logs)
     if abs(pull) > max(np.log(_PULL_RATIO), _PULL_SCORE * logs.std()):
         text = (
-            f"By their delays alone, the latest {counted(week, triangle.unit)} are {alone:.0%} "
-            f"reported. The fit makes that {np.exp(np.median(logs)):.0%} to keep their trend "
-            f"smooth, so the nowcast is too {'high' if pull > 0 else 'low'} if the counts have "
-            f"truly {'fallen' if pull > 0 else 'risen'}, as they may on a holiday or at a peak."
+            f"By their delays alone, the latest {counted(triangle.lately, triangle.unit)} are "
+            f"{alone:.0%} reported. The fit makes that {np.exp(np.median(logs)):.0%} to keep "
+            f"their trend smooth, so the nowcast is too {'high' if pull > 0 else 'low'} if the "
+            f"counts have truly {'fallen' if pull > 0 else 'risen'}, as they may on a holiday or "
+            "at a peak."
         )
-        remedy = "To rest on the delays alone, loosen the trend with priors={'k': 2}, and compare."
+        remedy = "Fit it with feedback=False, which rests on the delays alone, and compare."
         yield Finding("trend", "caution", "model", text, remedy)
 
 

@@ -50,6 +50,8 @@ class LearnedDelay:
     weekdays : bool
     dim : str or None
         The model's dimension of strata, if the triangle has them.
+    feedback : bool
+        Whether the model of the eventual counts has a say in the delay.
 
     Attributes
     ----------
@@ -60,9 +62,11 @@ class LearnedDelay:
 
     strays: Callable[[Any], np.ndarray] | None = None
 
-    def __init__(self, triangle: Triangle, weekdays: bool, dim: str | None) -> None:
+    def __init__(
+        self, triangle: Triangle, weekdays: bool, dim: str | None, feedback: bool = False
+    ) -> None:
         self.triangle, self.terms = triangle, Terms.of(triangle, weekdays)
-        self.dims = (dim,) if dim else ()
+        self.dims, self.feedback = (dim,) if dim else (), feedback
         used = {term.sd for term in self.terms.each}
         self.parameters = {
             name: Parameter(meaning, Prior("HalfNormal", scale), nuisance=True)
