@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.np import arrayobj
 from numba.np.numpy_support import from_dtype
 
+from epibayes.compiling import store
 from epibayes.compiling.llvm.numbers import INTEGER, Number
 
 _MOST_ON_STACK = 64
@@ -39,7 +40,7 @@ class Emitter:
         self.context, self.builder = context, builder
         self._exit = builder.append_basic_block("exit")
         self._failed = cgutils.alloca_once_value(builder, INTEGER(1))
-        self._cleanups: list[tuple[ir.Value, Callable[[ir.Value], Any]]] = []
+        self._cleanups: list[tuple[ir.Value, Any]] = []
 
     def number(self, value: Any) -> Number:
         """Wrap a Python or LLVM number."""
@@ -55,32 +56,40 @@ class Emitter:
         if first is not second:
             self.require(self.number(first).equals(second))
 
-    def on_exit(self, value: ir.Value, release: Callable[[ir.Value], Any]) -> None:
-        """Release a value at the exit. After an earlier failure `release` gets zeros instead."""
-        self._cleanups.append((cgutils.alloca_once_value(self.builder, value), release))
+    def release_on_exit(self, value: ir.Value, kind: Any = None) -> None:
+        """Free memory from ``malloc`` at the exit, or else the arrays in a value of a Numba type.
 
-    def release(self, kind: Any, value: ir.Value) -> None:
-        """Give up the arrays that a Numba function returned.
-
-        It takes a function of its own: Numba 0.65 strips all reference counting
-        from one that it does not see handle arrays, and every gradient would leak.
+        After an earlier failure its cell holds zeros, which release nothing.
         """
-        module = self.builder.module
-        signature = ir.FunctionType(ir.VoidType(), [value.type])
-        function = ir.Function(module, signature, module.get_unique_name("release"))
-        function.linkage = "internal"
-        inside = ir.IRBuilder(function.append_basic_block())
-        self.context.nrt.decref(inside, kind, function.args[0])
-        inside.ret_void()
-        self.builder.call(function, [value])
+        self._cleanups.append((cgutils.alloca_once_value(self.builder, value), kind))
+
+    def _releaser(self, cell: ir.Value, kind: Any) -> ir.Function:
+        """Return a function that releases what a cell holds, and that LLVM cannot look through.
+
+        LLVM would keep each cell in registers, with a value for every check that can leave early,
+        and a large model would take minutes to compile. Numba 0.65 would also strip all reference
+        counting from the main function, which it does not see handle arrays.
+        """
+        module, name = self.builder.module, f"epibayes_release_{store.digest(str(kind))}"
+        if name not in module.globals:
+            function = ir.Function(module, ir.FunctionType(ir.VoidType(), [cell.type]), name)
+            function.linkage = "linkonce_odr"
+            function.attributes.add("noinline")
+            inside = ir.IRBuilder(function.append_basic_block())
+            if kind is None:
+                _call_c(inside, "free", ir.VoidType(), inside.load(function.args[0]))
+            else:
+                self.context.nrt.decref(inside, kind, inside.load(function.args[0]))
+            inside.ret_void()
+        return module.globals[name]
 
     def finish(self) -> ir.Value:
         """End the body, and return 1 if it failed and else 0."""
         self.builder.store(INTEGER(0), self._failed)
         self.builder.branch(self._exit)
         self.builder.position_at_end(self._exit)
-        for cell, release in self._cleanups:
-            release(self.builder.load(cell))
+        for cell, kind in self._cleanups:
+            self.builder.call(self._releaser(cell, kind), [cell])
         return self.builder.load(self._failed)
 
     @contextlib.contextmanager
@@ -111,15 +120,10 @@ class Emitter:
             kind = self.context.get_data_type(from_dtype(np.dtype(dtype)))
             return self.wrap(cgutils.alloca_once(self.builder, kind, max(count, 1)), dtype, shape)
         size = self.number(count) * np.dtype(dtype).itemsize + 1
-        start = self._call_c("malloc", cgutils.voidptr_t, size.value)
-        self.on_exit(start, lambda pointer: self._call_c("free", ir.VoidType(), pointer))
+        start = _call_c(self.builder, "malloc", cgutils.voidptr_t, size.value)
+        self.release_on_exit(start)
         self.require(self.number(self.builder.ptrtoint(start, INTEGER)))
         return self.wrap(start, dtype, shape)
-
-    def _call_c(self, name: str, returns: ir.Type, argument: ir.Value) -> ir.Value:
-        kind = ir.FunctionType(returns, [argument.type])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, [argument])
 
     def constant(self, values: np.ndarray) -> Array:
         """Put an array in the code."""
@@ -194,3 +198,8 @@ class Emitter:
         )
         array = self.wrap(struct.data, str(kind.dtype), shape)
         return array if kind.layout == "C" else Array(array.start, array.dtype, shape, strides)
+
+
+def _call_c(builder: ir.IRBuilder, name: str, returns: ir.Type, argument: ir.Value) -> ir.Value:
+    kind = ir.FunctionType(returns, [argument.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [argument])

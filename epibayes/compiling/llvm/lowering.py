@@ -185,7 +185,7 @@ class Lowering:
         code, builder = self._code, self._code.builder
         code.require(code.from_numba(types.boolean, builder.not_(status.is_error)))
         if any(isinstance(kind, types.Array) for kind in kinds):
-            code.on_exit(result, lambda held: code.release(kinds, held))
+            code.release_on_exit(result, kinds)
         return [
             code.from_numba(kind, value)
             if isinstance(kind, types.Array | types.Number | types.Boolean)
