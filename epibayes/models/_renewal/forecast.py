@@ -97,7 +97,7 @@ def _continued(design: Design, longer: Design, value: Any, damping: Any, future:
         drift = walk.ahead(effective[..., -1], sds[..., -1], days, damping, future.rng)
     whole[..., -drift.shape[-1] :] += drift
     changes = design.regressors.on(np.arange(design.last, longer.last + 1))[:, 1:]
-    whole[..., -days:] += np.einsum("rtp,drp->drt", changes, effects)
+    whole[..., -days:] += (changes @ effects[..., None])[..., 0]
     return whole.reshape(len(past), -1)
 
 

@@ -62,25 +62,25 @@ class NormalBlocks:
 
         Those are the log-likelihood's. The sds move to their mean under this approximation.
         """
-        pull = slope + np.einsum("gij,gj->gi", information, self.means)
+        pull = slope + _times(information, self.means)
         for block in reversed(self._blocks):
             if block.is_shared:
                 information, pull = (x.sum(axis=0, keepdims=True) for x in (information, pull))
             own, before = self.columns[block.name], slice(self.columns[block.name].start)
             precision, axes = np.linalg.eigh(information[:, own, own])
             leans = axes.transpose(0, 2, 1) @ information[:, own, before]
-            along = np.einsum("gij,gi->gj", axes, pull[:, own])
+            along = _times(axes.mT, pull[:, own])
             part = self._given[block.name] = _Conditional(axes, precision.clip(0), along, leans)
             weighted = leans / (part.precision + self._sds[block.name] ** -2)[..., None]
             information = information[:, before, before] - leans.transpose(0, 2, 1) @ weighted
-            pull = pull[:, before] - np.einsum("gji,gj->gi", weighted, along)
+            pull = pull[:, before] - _times(weighted.mT, along)
         target = np.zeros_like(self.means)
         for block in self._blocks:
             part, own = self._given[block.name], self.columns[block.name]
             earlier = target[: len(part.axes), : own.start]
-            pull = part.pull - np.einsum("gij,gj->gi", part.leans, earlier)
+            pull = part.pull - _times(part.leans, earlier)
             centre = pull / (part.precision + self._sds[block.name] ** -2)
-            target[:, own] = np.einsum("gij,gj->gi", part.axes, centre)
+            target[:, own] = _times(part.axes, centre)
             if block.sd.is_free:
                 self._sds[block.name] = _likely_sd(block.sd, part.precision, pull)
         return target - self.means
@@ -108,6 +108,10 @@ class NormalBlocks:
         return declare_normals(
             name, part.pull.size, sd, lambda normals: scored(normals, pull, precision, part.axes)
         )
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def _likely_sd(sd: Parameter, precision: np.ndarray, pull: np.ndarray) -> float:
