@@ -142,13 +142,16 @@ def test_a_fit_of_a_later_release_keeps_its_model(name):
     np.testing.assert_allclose(densities, fit.groups["log_likelihood"]["counts"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["nowcast", "renewal_of_a_triangle"])
-def test_a_fit_of_a_triangle_keeps_its_model(name):
-    """Release 0.7.0 made these files, from simulated reports."""
+@pytest.mark.parametrize(
+    ("name", "rtol"),
+    [("nowcast", 1e-6), ("renewal_of_a_triangle", 1e-6), ("renewal_without_feedback", 1e-3)],
+)
+def test_a_fit_of_a_triangle_keeps_its_model(name, rtol):
+    """Releases 0.7.0 and 0.7.1 made these files. The last rests on an optimiser's end point."""
     fit = eb.load(FORMAT_1 / "later" / f"{name}.nc")
     graphs = [fit.model["nowcast"], fit.model["reports_by_delay"]]
     means, densities = for_each_draw(fit.model, graphs, fit.posterior)
-    np.testing.assert_allclose(means, fit.posterior["nowcast"], rtol=1e-6)
+    np.testing.assert_allclose(means, fit.posterior["nowcast"], rtol=rtol)
     # The last date has one cell, whose log-likelihood is 0 but for rounding.
     stored = fit.groups["log_likelihood"]["reports_by_delay"]
     np.testing.assert_allclose(densities, stored, rtol=1e-4, atol=1e-9)
