@@ -128,7 +128,8 @@ def test_erratic_releases_are_not_taken_for_a_long_delay():
     # In the last three weeks, some days hold most of their reports back for a day.
     held = days.isin([41, 44, 45, 49, 52, 53, 56]) & (rng.random(len(people)) < 0.8)
     people.loc[held, "reported"] += pd.Timedelta(days=1)
-    week = fitted(triangle(people), 21).nowcast()[..., -7:].sum("date")
+    model = eb.models.nowcast(triangle(people), max_delay=21)
+    week = eb.fit(model, seed=1, progress=False).nowcast()[..., -7:].sum("date")
     assert float(week.median()) == pytest.approx(eventual(people)[-7:].sum(), rel=0.25)
 
 
@@ -208,7 +209,8 @@ def test_weekly_reports():
 @pytest.mark.slow
 def test_germany_after_christmas_is_near_its_40_day_truth():
     reports, truth = germany("2022-01-10")
-    week = fitted(reports, 40, window=120).nowcast()[..., -7:].sum("date")
+    model = eb.models.nowcast(reports, max_delay=40, window=120)
+    week = eb.fit(model, seed=1, progress=False).nowcast()[..., -7:].sum("date")
     assert_holds(week, truth, 3)
     assert week.std() < 0.15 * week.mean()
 
