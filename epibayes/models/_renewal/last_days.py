@@ -34,7 +34,8 @@ def abrupt_shifts(blueprint: Blueprint, source: Reporting, posterior: xr.Dataset
         cause = "a backlog" if shift > 0 else "a holiday or late reports"
         remedy = (
             f"So sudden a shift more often comes from {cause} than from transmission. Give "
-            f"holidays={'' if source.late else ' or reporting_delay='}, or fit again without those counts."
+            f"holidays={'' if source.late else ' or reporting_delay='}, or fit again without "
+            "those counts."
         )
         found.append(Finding("abrupt", "caution", "model", text, remedy))
     return found
