@@ -77,7 +77,7 @@ class Emitter:
             function.attributes.add("noinline")
             inside = ir.IRBuilder(function.append_basic_block())
             if kind is None:
-                _call_c(inside, "free", ir.VoidType(), inside.load(function.args[0]))
+                _call_c("free", inside, ir.VoidType(), inside.load(function.args[0]))
             else:
                 self.context.nrt.decref(inside, kind, inside.load(function.args[0]))
             inside.ret_void()
@@ -120,7 +120,7 @@ class Emitter:
             kind = self.context.get_data_type(from_dtype(np.dtype(dtype)))
             return self.wrap(cgutils.alloca_once(self.builder, kind, max(count, 1)), dtype, shape)
         size = self.number(count) * np.dtype(dtype).itemsize + 1
-        start = _call_c(self.builder, "malloc", cgutils.voidptr_t, size.value)
+        start = _call_c("malloc", self.builder, cgutils.voidptr_t, size.value)
         self.release_on_exit(start)
         self.require(self.number(self.builder.ptrtoint(start, INTEGER)))
         return self.wrap(start, dtype, shape)
@@ -200,6 +200,6 @@ class Emitter:
         return array if kind.layout == "C" else Array(array.start, array.dtype, shape, strides)
 
 
-def _call_c(builder: ir.IRBuilder, name: str, returns: ir.Type, argument: ir.Value) -> ir.Value:
+def _call_c(name: str, builder: ir.IRBuilder, returns: ir.Type, argument: ir.Value) -> ir.Value:
     kind = ir.FunctionType(returns, [argument.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [argument])
